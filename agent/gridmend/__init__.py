@@ -1,0 +1,1 @@
+"""Service restoration for distribution feeders."""

@@ -1,0 +1,1 @@
+"""What the network is: site file, immutable model, zones, live state and plans."""

@@ -1,0 +1,105 @@
+"""The rules that need no power flow. The planner checks each step with them, and the agent checks again live."""
+
+from dataclasses import replace
+
+from gridmend.grid.isolation import barred_zones, faulted_zones
+from gridmend.grid.network import Network, Switch
+from gridmend.grid.plan import Action
+from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import conducting, feeds, roots, spread, supplied_loads
+from gridmend.grid.transitions import operate
+
+
+def refusal(network: Network, snapshot: Snapshot, device: str, action: Action, value: int | None = None) -> str | None:
+    """Why this command may not be sent in this state, or None if it may."""
+    if reason := snapshot.why_inoperable(network, device) or _why_meaningless(network, device, action, value):
+        return f"{device} {reason}"
+    if action in ("open", "stop"):
+        return _why_not_interrupt(network, snapshot, device, action)
+    if action == "start" and device not in snapshot.running:
+        return _why_not_start(network, snapshot, device)
+    if action == "close" and snapshot.position(network, device) == "open":
+        if device in network.switches:
+            return _why_not_close(network, snapshot, network.switches[device])
+        if device in network.loads and device not in snapshot.dark_since:
+            return f"{device} is not dark because of a located fault"
+    return None
+
+
+def _why_meaningless(network: Network, device: str, action: Action, value: int | None) -> str | None:
+    if device in network.regulators:
+        if action == "tap":
+            return (
+                None
+                if value is not None and abs(value) <= network.regulators[device].max_tap
+                else f"has no tap {value}"
+            )
+        allowed: tuple[Action, ...] = ("auto",)
+    elif device in network.formers:
+        allowed = ("start", "stop")
+    else:
+        allowed = ("open", "close", "auto") if device in network.capacitors else ("open", "close")
+    return None if action in allowed else f"cannot {action}"
+
+
+def _why_not_interrupt(network: Network, snapshot: Snapshot, device: str, action: Action) -> str | None:
+    after = operate(network, snapshot, device, action)
+    for unknown in (False, True):
+        lost = supplied_loads(network, snapshot, unknown=unknown) - supplied_loads(network, after, unknown=unknown)
+        if again := lost & snapshot.restored:
+            return f"it would interrupt {min(again)} a second time"
+        healthy = lost - snapshot.dark_since.keys()
+        if device in healthy:
+            return f"it would shed {device}, which is healthy"
+        if healthy and not network.site.policy.max_transfer_s:
+            return f"it would interrupt {min(healthy)}, and max_transfer_s forbids moving healthy load"
+    return None
+
+
+def _why_not_start(network: Network, snapshot: Snapshot, former: str) -> str | None:
+    island = _joined_to(network, snapshot, network.formers[former].zone)
+    if joined := [source for source, zone in roots(network, snapshot).items() if zone in island]:
+        return f"it could join {former} to {joined[0]}"
+    return _why_not_energise(network, snapshot, island)
+
+
+def _why_not_close(network: Network, snapshot: Snapshot, switch: Switch) -> str | None:
+    sides = [_joined_to(network, snapshot, zone) for zone in switch.zones]
+    sources = roots(network, snapshot).values()
+    fed = [any(zone in side for zone in sources) for side in sides]
+    if sides[0] == sides[1] or all(fed):
+        if _is_normal_mesh(network, snapshot, switch):
+            return None
+        return "it could close a loop" if sides[0] == sides[1] else "it could join two sources"
+    if not any(fed):
+        faulted = faulted_zones(network, snapshot)
+        return "it would undo the isolation of a fault" if faulted & (sides[0] | sides[1]) else None
+    dark_end = fed.index(False)
+    if not network.zones[switch.zones[dark_end]].phases <= set(switch.phases[dark_end]):
+        return f"{switch.name} has too few phases for the zone beyond it"
+    if faulted_zones(network, snapshot) & sides[1 - dark_end] and switch.zones[1 - dark_end] not in feeds(
+        network, snapshot
+    ):
+        return "it would undo the isolation of a fault"
+    return _why_not_energise(network, snapshot, sides[dark_end])
+
+
+def _is_normal_mesh(network: Network, snapshot: Snapshot, switch: Switch) -> bool:
+    """Whether closing it only remakes a loop of the normal state, in a network that is otherwise normal."""
+    closed = replace(snapshot, positions={**snapshot.positions, switch.name: "closed"})
+    is_normal = all(
+        closed.position(network, name) == Snapshot().position(network, name)
+        for name in closed.positions.keys() & network.switches.keys()
+    )
+    return is_normal and not (snapshot.faults or snapshot.lost_sources or snapshot.running)
+
+
+def _why_not_energise(network: Network, snapshot: Snapshot, zones: set[int]) -> str | None:
+    barred = barred_zones(network, snapshot)
+    for zone in sorted(zones & barred.keys()):
+        return f"it could energise zone {network.zones[zone].name}, which {barred[zone]}"
+    return None
+
+
+def _joined_to(network: Network, snapshot: Snapshot, zone: int) -> set[int]:
+    return set(spread(network, [zone], conducting(network, snapshot, unknown=True)))

@@ -1,0 +1,177 @@
+"""The immutable three-phase network. Names are lower-case OpenDSS names, and zones are numbered from 0."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from gridmend.grid.errors import InputError, suggestion
+from gridmend.grid.site import Site
+
+Nodes = tuple[int, ...]  # a terminal's OpenDSS node numbers: 1 to 3 are phases and 0 is ground
+
+
+@dataclass(frozen=True, slots=True)
+class Bus:
+    name: str
+    zone: int
+    kv: float  # line-to-line base; 0 if the model gives none
+    phases: Nodes
+    xy: tuple[float, float] | None
+
+
+@dataclass(frozen=True, slots=True)
+class Branch:
+    """A line, switch, transformer or series reactor."""
+
+    name: str
+    buses: tuple[str, ...]  # one for each terminal
+    nodes: tuple[Nodes, ...]
+    phase_count: int
+    limit_amps: float  # per phase at the first terminal; 0 if it is not a limit
+    normal_amps: float
+    normally_closed: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Switch:
+    name: str
+    buses: tuple[str, str]
+    zones: tuple[int, int]
+    phases: tuple[Nodes, Nodes]  # at each end, conductor by conductor
+    normally_closed: bool
+    remote: bool
+    protective: bool
+
+    def across(self, zone: int) -> int:
+        return self.zones[1] if zone == self.zones[0] else self.zones[0]
+
+
+@dataclass(frozen=True, slots=True)
+class Shunt:
+    """Equipment at one bus."""
+
+    name: str
+    bus: str
+    zone: int
+    nodes: Nodes
+    phase_count: int
+    normally_closed: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Load(Shunt):
+    kw: float  # normal demand, the model's load multiplier included
+    kvar: float
+    weight: float
+    customers: int
+    remote: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Capacitor(Shunt):
+    kvar: float  # at 1 pu of its bus's base
+    remote: bool
+    has_control: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Der(Shunt):
+    """A generator, storage unit or PV system."""
+
+    kw: float  # output in the normal state
+    kvar: float
+    grid_forming: bool
+    p_max_kw: float  # both ratings are 0 unless it is grid-forming
+    q_max_kvar: float
+    voltage_pu: float
+    energy_kwh: float | None  # usable energy in the model, for storage
+
+
+@dataclass(frozen=True, slots=True)
+class Source(Shunt):
+    voltage_pu: float
+
+
+@dataclass(frozen=True, slots=True)
+class TapControl:
+    """A regulator's local control, in per unit of the regulated bus's base."""
+
+    target_pu: float
+    band_pu: float
+    compensation_ohms: complex  # line-drop compensation, in primary ohms
+    reverse_target_pu: float | None  # None if it does not regulate reverse flow
+
+
+@dataclass(frozen=True, slots=True)
+class Regulator:
+    """A transformer whose second winding is tapped by a local control or by command."""
+
+    name: str
+    zone: int
+    max_tap: int  # taps run from -max_tap to max_tap
+    step_pu: float
+    normal_tap: int
+    remote: bool
+    control: TapControl | None
+
+
+@dataclass(frozen=True, slots=True)
+class Zone:
+    """What stays connected when every switch is open."""
+
+    name: str  # the bus at which it is normally fed
+    buses: tuple[str, ...]
+    switches: tuple[str, ...]
+    loads: tuple[str, ...]
+    ders: tuple[str, ...]
+    phases: frozenset[int]  # what a switch must carry to feed it
+    kw: float
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    site: Site
+    name: str  # the topic segment
+    buses: Mapping[str, Bus]
+    branches: Mapping[str, Branch]  # the switches too
+    switches: Mapping[str, Switch]
+    loads: Mapping[str, Load]
+    capacitors: Mapping[str, Capacitor]
+    regulators: Mapping[str, Regulator]
+    ders: Mapping[str, Der]
+    sources: Mapping[str, Source]
+    zones: tuple[Zone, ...]
+
+    @cached_property
+    def formers(self) -> Mapping[str, Der]:
+        """The grid-forming units."""
+        return {name: der for name, der in self.ders.items() if der.grid_forming}
+
+    @cached_property
+    def shunts(self) -> Mapping[str, Shunt]:
+        return {**self.loads, **self.capacitors, **self.ders, **self.sources}
+
+    @cached_property
+    def elements(self) -> Mapping[str, Branch | Shunt]:
+        return {**self.branches, **self.shunts}
+
+    @cached_property
+    def remote(self) -> frozenset[str]:
+        """Every device that the agent may command."""
+        groups = (self.switches, self.loads, self.capacitors, self.regulators)
+        return frozenset(name for group in groups for name in group if group[name].remote).union(self.formers)
+
+    def element_named(self, typed: str) -> str:
+        """The element's name as the network spells it."""
+        name = typed.strip().lower()
+        if name not in self.elements:
+            same_but_class = [known for known in self.elements if known.partition(".")[2] == name]
+            hint = suggestion(same_but_class[0] if same_but_class else name, self.elements)
+            raise InputError(f"the model has no element {typed!r}.{hint}")
+        return name
+
+    def zones_of(self, element: str) -> frozenset[int]:
+        """The zones that a fault on this element takes out: for a switch, those at both ends."""
+        found = self.elements[element]
+        buses = found.buses if isinstance(found, Branch) else (found.bus,)
+        return frozenset(self.buses[bus].zone for bus in buses)

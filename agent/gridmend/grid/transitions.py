@@ -1,0 +1,97 @@
+"""How a snapshot changes when protection trips or the agent acts."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from gridmend.grid.errors import InputError
+from gridmend.grid.network import Network
+from gridmend.grid.plan import Action
+from gridmend.grid.snapshot import Pickup, Snapshot
+from gridmend.grid.topology import feeds, protection_for
+
+
+def follow(network: Network, before: Snapshot, after: Snapshot, *, restorable: bool) -> Snapshot:
+    """`after`, with the history of loads and generation brought up to date for what changed since `before`.
+
+    What went dark is the agent's to bring back only if `restorable` is true.
+    """
+    was, now = feeds(network, before).keys(), feeds(network, after).keys()
+    touched = {load for zone in was ^ now for load in network.zones[zone].loads}
+    touched.update(name for name, _ in before.positions.items() ^ after.positions.items() if name in network.loads)
+    dark_since, pickups, restored = dict(after.dark_since), dict(after.pickups), set(after.restored)
+    for load in sorted(touched):
+        zone = network.loads[load].zone
+        had_supply = zone in was and before.position(network, load) == "closed"
+        has_supply = zone in now and after.position(network, load) == "closed"
+        if had_supply and not has_supply and restorable:
+            dark_since[load] = after.now_s
+        elif has_supply and load in dark_since:
+            dark_s = after.now_s - dark_since.pop(load)
+            if load in after.outage:
+                pickups[load] = Pickup(after.now_s, dark_s)
+                restored.add(load)
+    darkened = was - now
+    return replace(
+        after,
+        dark_since=dark_since,
+        pickups=pickups,
+        restored=frozenset(restored),
+        restorable=(after.restorable | darkened if restorable else after.restorable - darkened) - now,
+        generation_off=after.generation_off.union(*(network.zones[zone].ders for zone in darkened)),
+    )
+
+
+def operate(network: Network, snapshot: Snapshot, device: str, action: Action, value: int | None = None) -> Snapshot:
+    """The state once one of the agent's commands has taken effect."""
+    if action == "auto":
+        return replace(snapshot, commanded=snapshot.commanded - {device})
+    if action == "tap":
+        return replace(snapshot, taps={**snapshot.taps, device: value or 0}, commanded=snapshot.commanded | {device})
+    if action in ("start", "stop"):
+        running = snapshot.running | {device} if action == "start" else snapshot.running - {device}
+        return follow(network, snapshot, replace(snapshot, running=running), restorable=True)
+    after = replace(snapshot, positions={**snapshot.positions, device: "closed" if action == "close" else "open"})
+    if device in network.capacitors:
+        return replace(after, commanded=after.commanded | {device})
+    return follow(network, snapshot, after, restorable=True)
+
+
+def trip(network: Network, snapshot: Snapshot, faults: Iterable[str], tripped: Iterable[str]) -> Snapshot:
+    """The state once faults have struck and protection has locked out."""
+    faults, tripped = frozenset(faults), frozenset(tripped)
+    after = replace(
+        snapshot,
+        positions={**snapshot.positions, **dict.fromkeys(sorted(tripped - network.formers.keys()), "open")},
+        running=snapshot.running - tripped,
+        lost_sources=snapshot.lost_sources | (faults & network.sources.keys()),
+        faults=snapshot.faults | faults,
+        tripped=snapshot.tripped | tripped,
+        outage=snapshot.outage & snapshot.dark_since.keys(),  # restored load counts as healthy from here on
+        restored=frozenset(),
+    )
+    after = follow(network, snapshot, after, restorable=True)
+    return replace(after, outage=after.outage | (after.dark_since.keys() - snapshot.dark_since.keys()))
+
+
+def just_tripped(
+    network: Network, faults: Sequence[str], tripped: Sequence[str] = (), outage_s: float = 0.0
+) -> Snapshot:
+    """The normal state `outage_s` after these faults. Names are checked, and `tripped` is found if not given."""
+    normal = Snapshot(now_s=-outage_s)
+    faults = [network.element_named(name) for name in faults]
+    tripped = [network.element_named(name) for name in tripped]
+    for device in tripped:
+        if device not in network.switches and device not in network.formers:
+            raise InputError(f"{device} cannot have tripped: it is not a switch.")
+    state = trip(network, normal, faults, tripped)
+    for fault in faults:
+        # A faulted tie is fed from both ends, so one trip may not be enough.
+        while network.zones_of(fault) & feeds(network, state).keys():
+            guard = protection_for(network, normal, fault)
+            if guard in state.tripped:
+                guard = protection_for(network, state, fault)
+            if tripped or not guard:
+                cure = f"{guard} would clear it" if guard else "no protective device lies above it"
+                raise InputError(f"the fault on {fault} is still fed: {cure}. Name what opened with --tripped.")
+            state = trip(network, normal, faults, state.tripped | {guard})
+    return replace(state, now_s=0.0)
