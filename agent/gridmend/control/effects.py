@@ -1,0 +1,55 @@
+"""What the controller asks of its shell, in order. A message is to be published; a Command is stored first."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from gridmend.control.events import Checked, Planned
+from gridmend.grid.plan import Plan, Step
+from gridmend.grid.snapshot import Snapshot
+from gridmend.messages.outbound import Command, Notice, PlanMessage, State
+
+
+class Planning(Protocol):
+    """What the controller needs of a planner."""
+
+    def plan(self, snapshot: Snapshot) -> Plan: ...
+
+    def plan_return(self, snapshot: Snapshot) -> Plan: ...
+
+    def check(self, snapshot: Snapshot, steps: tuple[Step, ...]) -> list[str]: ...
+
+
+@dataclass(frozen=True, slots=True)
+class PlanRequest:
+    """Only the latest request matters, so a shell may drop one that it has not begun."""
+
+    request_id: str
+    snapshot: Snapshot
+    return_to_normal: bool = False
+
+    def answer(self, planner: Planning) -> Planned:
+        make = planner.plan_return if self.return_to_normal else planner.plan
+        return Planned(self.request_id, make(self.snapshot))
+
+
+@dataclass(frozen=True, slots=True)
+class CheckRequest:
+    """Asks whether steps, timed from the snapshot, keep within the limits in AC power flow."""
+
+    request_id: str
+    snapshot: Snapshot
+    steps: tuple[Step, ...]
+
+    def answer(self, planner: Planning) -> Checked:
+        return Checked(self.request_id, tuple(planner.check(self.snapshot, self.steps)))
+
+
+@dataclass(frozen=True, slots=True)
+class Dropped:
+    """The message just received was refused. The shell logs and counts it."""
+
+    reason: str
+
+
+Request = PlanRequest | CheckRequest
+Effect = Command | PlanMessage | State | Notice | PlanRequest | CheckRequest | Dropped

@@ -1,0 +1,146 @@
+"""Messages from the agent."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from gridmend.grid.plan import Action, Plan
+from gridmend.grid.site import Mode
+from gridmend.grid.snapshot import Position
+from gridmend.messages.base import DeviceName, Identifier, Message, Timestamp
+
+HEARTBEAT_S = 5.0  # `state` is published at least this often
+
+PlanStatus = Literal["proposed", "executing", "completed", "superseded", "aborted"]
+Severity = Literal["info", "warning", "alarm"]
+Phase = Literal[
+    "reading-field",
+    "normal",
+    "locating",
+    "awaiting-isolation",
+    "planning",
+    "awaiting-approval",
+    "isolating",
+    "restoring",
+    "restored",
+    "returning",
+    "held",
+]
+
+
+class Command(Message):
+    """One operation of one device. A gateway starts a `command_id` once, and never after `expires_at`."""
+
+    kind = "command"
+
+    command_id: Identifier
+    plan_id: Identifier
+    step: int
+    """Its place in the plan, from 1."""
+    device: DeviceName
+    action: Action
+    value: int | None = None
+    """For `tap`: steps from neutral."""
+    expires_at: Timestamp
+
+
+class PlanMessage(Plan, Message):
+    """The latest plan, and what has become of it."""
+
+    kind = "plan"
+    retain = True
+
+    plan_id: Identifier
+    status: PlanStatus
+    incident_id: str | None = None
+    approved_by: str | None = None
+
+
+class Notice(Message):
+    """An alarm or a notice."""
+
+    kind = "event"
+
+    code: str
+    """Stable, for programs to match on."""
+    severity: Severity
+    text: str
+    device: str | None = None
+    incident_id: str | None = None
+    plan_id: str | None = None
+    command_id: str | None = None
+    by: str | None = None
+    """The operator, if it answers a request."""
+    request_id: str | None = None
+    """The `id` of that request."""
+
+
+class Alarm(BaseModel):
+    """A condition that needs an operator, for as long as it lasts."""
+
+    model_config = ConfigDict(frozen=True)
+
+    code: str
+    text: str
+    device: str | None = None
+    since: Timestamp
+
+
+class State(Message):
+    """What the agent knows and is doing."""
+
+    kind = "state"
+    retain = True
+
+    phase: Phase
+    mode: Mode
+    paused: bool = False
+    waiting: str | None = None
+    """Why the agent is not switching, if there is something to do."""
+    waiting_until: Timestamp | None = None
+    incident_id: str | None = None
+    plan_id: str | None = None
+    """The plan that is proposed or executing."""
+    step: int | None = None
+    """The step of that plan that is under way or comes next, from 1."""
+    command_id: str | None = None
+    """The command that has no answer yet."""
+    faults: tuple[str, ...] = ()
+    tripped: tuple[str, ...] = ()
+    lost_sources: tuple[str, ...] = ()
+    positions: dict[str, Position] = {}
+    """Switches, load switches and capacitors that are not in their normal position."""
+    taps: dict[str, int] = {}
+    """Regulators that the agent has taken off their local control."""
+    running: tuple[str, ...] = ()
+    """Grid-forming units that hold an island."""
+    tagged: tuple[str, ...] = ()
+    blocked: dict[str, str] = {}
+    """Devices that the agent will not operate, each with the reason."""
+    faulted_zones: tuple[str, ...] = ()
+    dark_zones: tuple[str, ...] = ()
+    """Zones not known to be live, the faulted ones included."""
+    dark_kw: float = 0.0
+    """All normal load that has no supply, for whatever reason."""
+    outage_kw: float = 0.0
+    """The normal load that the trips left dark."""
+    restored_kw: float = 0.0
+    """The part of `outage_kw` that is supplied again."""
+    alarms: tuple[Alarm, ...] = ()
+    heartbeat_s: float = HEARTBEAT_S
+    """The longest time between two of these messages. After a few of them the view is stale."""
+
+
+class AgentStatus(Message):
+    """Whether the agent is running."""
+
+    kind = "agent"
+    retain = True
+
+    online: bool
+    """True once it is subscribed and ready to plan; false as its last will."""
+    instance: str | None = None
+    """Tells one agent process from another."""
+
+
+Outbound = Command | PlanMessage | State | Notice | AgentStatus
