@@ -99,7 +99,7 @@ def dump_event(event: Event) -> tuple[str, str]:
     """The event's name and its body as a JSON object. A received message is named by its kind."""
     if isinstance(event, Received):
         fields = event.message.model_dump(mode="json", exclude_none=True)
-        return event.message.kind, json.dumps({**fields, "retained": True} if event.retained else fields)
+        return event.message.topic, json.dumps({**fields, "retained": True} if event.retained else fields)
     name = _NAMES[type(event)]
     return name, _ADAPTERS[name].dump_json(event).decode()
 

@@ -36,7 +36,7 @@ class Message(BaseModel):
         frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, use_attribute_docstrings=True
     )
 
-    kind: ClassVar[str]  # the first topic level under the site's root
+    topic: ClassVar[str]  # the first topic level under the site's root
     retain: ClassVar[bool] = False  # whether its sender normally has the broker retain it
 
     ts: Timestamp

@@ -25,7 +25,7 @@ class FieldMessage(Message):
 class SwitchTrip(FieldMessage):
     """Protection has opened a switch or stopped a grid-forming unit."""
 
-    kind = "switch-trip"
+    topic = "switch-trip"
 
     lockout: bool = True
     """False while a recloser is still cycling."""
@@ -35,7 +35,7 @@ class SwitchTrip(FieldMessage):
 class SwitchStatus(FieldMessage):
     """The state of a switch, load switch or capacitor. A field that is left out keeps its last value."""
 
-    kind = "switch-status"
+    topic = "switch-status"
     retain = True
 
     state: Annotated[Position, AnyCase] | None = None
@@ -51,7 +51,7 @@ class SwitchStatus(FieldMessage):
 class TapStatus(FieldMessage):
     """The state of a regulator. A field that is left out keeps its last value."""
 
-    kind = "tap-status"
+    topic = "tap-status"
     retain = True
 
     tap: Annotated[int, Field(ge=-1000, le=1000)] | None = None
@@ -63,7 +63,7 @@ class TapStatus(FieldMessage):
 class FaultLocation(FieldMessage):
     """An element is faulted, or has been repaired."""
 
-    kind = "fault-location"
+    topic = "fault-location"
 
     state: Annotated[Literal["located", "cleared"], AnyCase] = "located"
 
@@ -71,7 +71,7 @@ class FaultLocation(FieldMessage):
 class FaultIndicator(FieldMessage):
     """Whether fault current passed a switch or line."""
 
-    kind = "fault-indicator"
+    topic = "fault-indicator"
 
     seen: bool
 
@@ -79,7 +79,7 @@ class FaultIndicator(FieldMessage):
 class DerStatus(FieldMessage):
     """The state of a generator, storage unit or PV system. A field that is left out keeps its last value."""
 
-    kind = "der-status"
+    topic = "der-status"
     retain = True
 
     available: bool | None = None
@@ -94,7 +94,7 @@ class DerStatus(FieldMessage):
 class Measurement(FieldMessage):
     """The power through a switch."""
 
-    kind = "measurement"
+    topic = "measurement"
 
     p_kw: Power
     q_kvar: Power = 0.0
@@ -103,7 +103,7 @@ class Measurement(FieldMessage):
 class Ack(FieldMessage):
     """A gateway's answer to a command."""
 
-    kind = "ack"
+    topic = "ack"
 
     command_id: Identifier
     result: Annotated[Result, AnyCase]
@@ -114,7 +114,7 @@ class Ack(FieldMessage):
 class Operator(Message):
     """An operator's request."""
 
-    kind = "operator"
+    topic = "operator"
 
     action: Annotated[OperatorAction, AnyCase]
     by: Identifier

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from gridmend.grid.plan import Action, Plan
 from gridmend.grid.site import Mode
@@ -31,7 +31,7 @@ Phase = Literal[
 class Command(Message):
     """One operation of one device. A gateway starts a `command_id` once, and never after `expires_at`."""
 
-    kind = "command"
+    topic = "command"
 
     command_id: Identifier
     plan_id: Identifier
@@ -47,7 +47,7 @@ class Command(Message):
 class PlanMessage(Plan, Message):
     """The latest plan, and what has become of it."""
 
-    kind = "plan"
+    topic = "plan"
     retain = True
 
     plan_id: Identifier
@@ -59,7 +59,7 @@ class PlanMessage(Plan, Message):
 class Notice(Message):
     """An alarm or a notice."""
 
-    kind = "event"
+    topic = "event"
 
     code: str
     """Stable, for programs to match on."""
@@ -89,7 +89,7 @@ class Alarm(BaseModel):
 class State(Message):
     """What the agent knows and is doing."""
 
-    kind = "state"
+    topic = "state"
     retain = True
 
     phase: Phase
@@ -108,14 +108,14 @@ class State(Message):
     faults: tuple[str, ...] = ()
     tripped: tuple[str, ...] = ()
     lost_sources: tuple[str, ...] = ()
-    positions: dict[str, Position] = {}
+    positions: dict[str, Position] = Field(default={})
     """Switches, load switches and capacitors that are not in their normal position."""
-    taps: dict[str, int] = {}
+    taps: dict[str, int] = Field(default={})
     """Regulators that the agent has taken off their local control."""
     running: tuple[str, ...] = ()
     """Grid-forming units that hold an island."""
     tagged: tuple[str, ...] = ()
-    blocked: dict[str, str] = {}
+    blocked: dict[str, str] = Field(default={})
     """Devices that the agent will not operate, each with the reason."""
     faulted_zones: tuple[str, ...] = ()
     dark_zones: tuple[str, ...] = ()
@@ -134,7 +134,7 @@ class State(Message):
 class AgentStatus(Message):
     """Whether the agent is running."""
 
-    kind = "agent"
+    topic = "agent"
     retain = True
 
     online: bool

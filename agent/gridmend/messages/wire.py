@@ -14,10 +14,10 @@ MAX_PAYLOAD_BYTES = 16_384  # of a message to the agent; a real one has about 15
 MAX_NESTING = 16
 MAX_AHEAD_S = 60.0  # how far a `ts` may lie in the future
 
-INBOUND: Mapping[str, type[Inbound]] = {model.kind: model for model in get_args(Inbound)}
-OUTBOUND: Mapping[str, type[Outbound]] = {model.kind: model for model in get_args(Outbound)}
+INBOUND: Mapping[str, type[Inbound]] = {model.topic: model for model in get_args(Inbound)}
+OUTBOUND: Mapping[str, type[Outbound]] = {model.topic: model for model in get_args(Outbound)}
 
-_WILDCARDS = {"#": "%23", "+": "%2b"}  # legal in an OpenDSS name, but not in a topic
+_WILDCARDS = {ord("#"): "%23", ord("+"): "%2b"}  # legal in an OpenDSS name, but not in a topic
 M = TypeVar("M", bound=Message)
 
 
@@ -36,13 +36,13 @@ def has_device_level(model: type[Message]) -> bool:
 
 def topic_filter(site_name: str, model: type[Message]) -> str:
     """What to subscribe to for one kind of message."""
-    return root(site_name) + model.kind + ("/#" if has_device_level(model) else "")
+    return root(site_name) + model.topic + ("/#" if has_device_level(model) else "")
 
 
 def topic_of(site_name: str, message: Message) -> str:
     if not isinstance(message, FieldMessage | Command):
-        return root(site_name) + message.kind
-    return f"{root(site_name)}{message.kind}/{message.device.translate(str.maketrans(_WILDCARDS))}"
+        return root(site_name) + message.topic
+    return f"{root(site_name)}{message.topic}/{message.device.translate(_WILDCARDS)}"
 
 
 def payload_of(message: Message) -> bytes:
@@ -83,7 +83,7 @@ def _parse(models: Mapping[str, type[M]], site_name: str, topic: str, payload: b
 def _unescaped(device: str) -> str:
     device = device.lower()
     for wildcard, escape in _WILDCARDS.items():
-        device = device.replace(escape, wildcard)
+        device = device.replace(escape, chr(wildcard))
     return device
 
 
