@@ -30,6 +30,14 @@ class Branch:
     limit_amps: float  # per phase at the first terminal; 0 if it is not a limit
     normal_amps: float
     normally_closed: bool
+    ohms: tuple[tuple[complex, ...], ...]  # series impedance between its phases, seen from the first terminal
+    ratio: float  # per-unit voltage at the second terminal over the first; a regulator's at its neutral tap
+    delta: tuple[bool, ...]  # for each terminal, whether it is a three-phase delta winding
+    loss_kva: complex  # what it takes itself in the normal state
+
+    def phases(self, terminal: int) -> Nodes:
+        """The phases that a terminal touches, conductor by conductor."""
+        return tuple(node for node in self.nodes[terminal] if 1 <= node <= 3)
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,6 +98,7 @@ class Der(Shunt):
 @dataclass(frozen=True, slots=True)
 class Source(Shunt):
     voltage_pu: float
+    ohms: complex  # positive sequence
 
 
 @dataclass(frozen=True, slots=True)

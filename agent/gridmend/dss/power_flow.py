@@ -1,0 +1,219 @@
+"""Full AC power flow on a snapshot."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from opendssdirect import DSSException
+
+from gridmend.dss.script import Engine
+from gridmend.dss.survey import short_name
+from gridmend.grid.limits import LimitTable, Reading
+from gridmend.grid.network import Network
+from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import conducting, feeds
+
+_STIFF = "r1=0 x1=0.0001 r0=0 x0=0.0001"
+
+
+@dataclass(frozen=True)
+class ControlState:
+    """Where the local controls have left the regulators and capacitors."""
+
+    taps: Mapping[str, int]
+    capacitors: Mapping[str, bool]
+
+
+class PowerFlow:
+    """One OpenDSS circuit that follows a series of snapshots.
+
+    Taps and capacitors stay where their controls last left them, so a series must be solved in order.
+    Switches and generation are opened rather than disabled: the node list then never changes, which is much faster.
+    """
+
+    def __init__(self, engine: Engine, network: Network, controls: Mapping[str, str]) -> None:
+        self.network = network
+        self.table = LimitTable(network)
+        self._engine = engine
+        self._controls = {name: target for name, target in controls.items() if target in network.elements}
+        self._conducts: dict[str, bool] = {}
+        self._enabled: dict[str, bool] = dict.fromkeys(self._controls, True)
+        self._lost_sources: frozenset[str] = frozenset()
+        self._reported = ControlState({}, {})
+        self._is_stale = True
+        self._add_dormant_equipment()
+        self._index_results()
+        self._normal = self.control_state()
+        self.normal_reading = self.solve(Snapshot())
+
+    def _add_dormant_equipment(self) -> None:
+        engine, network = self._engine, self.network
+        for name, former in network.formers.items():
+            nodes = [node for node in former.nodes[: max(former.phase_count, 2)] if node]
+            kv = network.buses[former.bus].kv / (math.sqrt(3) if len(nodes) == 1 else 1.0)
+            bus = ".".join([former.bus, *map(str, nodes)])
+            engine.Text.Command(
+                f'new "{_as_vsource(name)}" bus1="{bus}" phases={len(nodes)} basekv={kv or 1.0}'
+                f" pu={former.voltage_pu} {_STIFF} enabled=no"
+            )
+            self._enabled[_as_vsource(name)] = False
+        for name, shunt in (*network.loads.items(), *network.capacitors.items()):
+            if not shunt.normally_closed:
+                self._enable(name, True)
+                self._conduct(name, name in network.loads)  # an open load is one that draws nothing
+        engine.Solution.SolveDirect()
+        self._load_data = []
+        for name in network.loads:
+            engine.Loads.Name(short_name(name))
+            self._load_data.append((engine.Loads.Idx(), engine.Loads.kW(), engine.Loads.kvar()))
+        self._load_number = {name: number for number, name in enumerate(network.loads)}
+        self._load_zones = np.array([load.zone for load in network.loads.values()], dtype=np.intp)
+        self._normal_factors = np.array([float(load.normally_closed) for load in network.loads.values()])
+        self._factors = np.ones(len(network.loads))
+
+    def _index_results(self) -> None:
+        engine, table = self._engine, self.table
+        nodes = {name.lower(): index for index, name in enumerate(engine.Circuit.AllNodeNames())}
+        self._node_index = np.array([nodes[f"{bus}.{phase}"] for bus, phase in table.nodes], dtype=np.intp)
+        self._base_volts = np.array([self.network.buses[bus].kv * 1000 / math.sqrt(3) for bus, _ in table.nodes])
+        branches = {name.lower(): index for index, name in enumerate(engine.PDElements.AllNames())}
+        self._branch_index = np.array([branches[branch.name] for branch in table.branches], dtype=np.intp)
+        self._limit_amps = np.array([branch.limit_amps for branch in table.branches])
+
+    def solve(self, snapshot: Snapshot, *, unknown: bool = False) -> Reading:
+        """With `unknown`, every unknown position is taken as closed; otherwise as open."""
+        live = feeds(self.network, snapshot, unknown=unknown).keys()
+        self._follow_topology(snapshot, set(live), unknown=unknown)
+        self._follow_settings(snapshot, unknown=unknown)
+        self._follow_loads(snapshot, unknown=unknown)
+        solution = self._engine.Solution
+        try:
+            if self._is_stale:
+                solution.SolveDirect()  # nodes that were dark would otherwise start from arbitrary voltages
+            self._is_stale = True
+            solution.Solve()
+        except DSSException:  # the local controls hunt
+            self._engine.CtrlQueue.ClearQueue()
+            return self.table.failed()
+        if not solution.Converged():
+            return self.table.failed()
+        self._is_stale = False
+        volts_pu = np.asarray(self._engine.Circuit.AllBusVMag())[self._node_index] / self._base_volts
+        amps = np.asarray(self._engine.PDElements.AllMaxCurrents(False))[self._branch_index]
+        outputs = {name: self.output(name) for name in self.table.formers}
+        active = [kva.real / max(snapshot.former_limit_kw(self.network, name), 1e-3) for name, kva in outputs.items()]
+        reactive = [abs(kva.imag) / self.network.ders[name].q_max_kvar for name, kva in outputs.items()]
+        return self.table.reading(live, volts_pu, np.concatenate([amps / self._limit_amps, active, reactive]))
+
+    def through(self, branch: str) -> complex:
+        """The kW and kvar into the first terminal of a switch or other element, in the last solution."""
+        self._engine.Circuit.SetActiveElement(branch)
+        conductors = self._engine.CktElement.NumConductors()
+        return complex(np.asarray(self._engine.CktElement.Powers()).view(complex)[:conductors].sum())
+
+    def output(self, former: str) -> complex:
+        """The kW and kvar that a grid-forming unit gives its island, in the last solution."""
+        return -self.through(_as_vsource(former)) if self._enabled[_as_vsource(former)] else 0j
+
+    def control_state(self) -> ControlState:
+        engine, taps, capacitors = self._engine, {}, {}
+        for name, regulator in self.network.regulators.items():
+            engine.Transformers.Name(short_name(name))
+            engine.Transformers.Wdg(2)
+            taps[name] = round((engine.Transformers.Tap() - 1) / regulator.step_pu)
+        for name in self.network.capacitors:
+            engine.Capacitors.Name(short_name(name))
+            capacitors[name] = any(engine.Capacitors.States()) and not engine.CktElement.IsOpen(1, 0)
+        return ControlState(taps, capacitors)
+
+    def restore(self, state: ControlState) -> None:
+        """Puts taps and capacitors back, so that a trial leaves no trace."""
+        self._put(state)
+        self._reported = ControlState({}, {})
+        self._is_stale = True
+
+    def reset(self) -> None:
+        """Forgets all history."""
+        self.restore(self._normal)
+
+    def _put(self, state: ControlState) -> None:
+        engine, present = self._engine, self.control_state()
+        for name, tap in state.taps.items() - present.taps.items():
+            engine.Transformers.Name(short_name(name))
+            engine.Transformers.Wdg(2)
+            engine.Transformers.Tap(1 + tap * self.network.regulators[name].step_pu)
+        for name, closed in state.capacitors.items() - present.capacitors.items():
+            engine.Capacitors.Name(short_name(name))
+            (engine.Capacitors.Close if closed else engine.Capacitors.Open)()
+
+    def _follow_topology(self, snapshot: Snapshot, live: set[int], *, unknown: bool) -> None:
+        network = self.network
+        is_closed = conducting(network, snapshot, unknown=unknown)
+        for name, switch in network.switches.items():
+            # Switches in the dark count as open, so that moving one costs no new admittance matrix.
+            self._conduct(name, switch.zones[0] in live and is_closed(switch))
+        for name, der in network.ders.items():
+            if der.normally_closed:
+                follows_grid = name not in snapshot.generation_off and name not in snapshot.running
+                self._conduct(name, follows_grid and der.zone in live)
+            if der.grid_forming:
+                self._enable(_as_vsource(name), name in snapshot.running)
+        for control, target in self._controls.items():
+            is_live = not network.zones_of(target).isdisjoint(live)
+            self._enable(control, is_live and target not in snapshot.commanded)
+        for name in self._lost_sources ^ snapshot.lost_sources:
+            self._conduct(name, name not in snapshot.lost_sources)
+        self._lost_sources = snapshot.lost_sources
+
+    def _follow_settings(self, snapshot: Snapshot, *, unknown: bool) -> None:
+        """A reported tap or capacitor state is applied once; from there its control takes over, unless commanded."""
+        positions = {name: snapshot.positions.get(name) for name in self.network.capacitors}
+        reported = ControlState(
+            {name: tap for name, tap in snapshot.taps.items() if name in self.network.regulators},
+            {name: state == "closed" or (unknown and state == "unknown") for name, state in positions.items() if state},
+        )
+        if reported != self._reported:
+            taps = dict(reported.taps.items() - self._reported.taps.items())
+            self._put(ControlState(taps, dict(reported.capacitors.items() - self._reported.capacitors.items())))
+            self._reported = reported
+        if snapshot.commanded:
+            taps = {name: tap for name, tap in reported.taps.items() if name in snapshot.commanded}
+            self._put(ControlState(taps, {n: on for n, on in reported.capacitors.items() if n in snapshot.commanded}))
+
+    def _follow_loads(self, snapshot: Snapshot, *, unknown: bool) -> None:
+        factors, number = self._normal_factors.copy(), self._load_number
+        for name, state in snapshot.positions.items():
+            if name in number:
+                factors[number[name]] = state == "closed" or (unknown and state == "unknown")
+        for name in snapshot.pickups:
+            factors[number[name]] *= snapshot.cold_factor(self.network, name)
+        if snapshot.load_scale:
+            scales = [snapshot.load_scale.get(zone, 1.0) for zone in range(len(self.network.zones))]
+            factors *= np.array(scales)[self._load_zones]
+        loads = self._engine.Loads
+        for changed in np.flatnonzero(factors != self._factors).tolist():
+            index, kw, kvar = self._load_data[changed]
+            loads.Idx(index)
+            loads.kW(kw * factors[changed])
+            loads.kvar(kvar * factors[changed])
+        self._factors = factors
+
+    def _conduct(self, name: str, closed: bool) -> None:
+        if self._conducts.get(name) != closed:
+            self._conducts[name], self._is_stale = closed, True
+            self._engine.Circuit.SetActiveElement(name)
+            active = self._engine.CktElement
+            is_line = name in self.network.switches
+            for terminal in range(1, (active.NumTerminals() if is_line or closed else 1) + 1):
+                (active.Close if closed else active.Open)(terminal, 0)
+
+    def _enable(self, name: str, enabled: bool) -> None:
+        if self._enabled.get(name) != enabled:
+            self._enabled[name], self._is_stale = enabled, True
+            self._engine.Circuit.SetActiveElement(name)
+            self._engine.CktElement.Enabled(enabled)
+
+
+def _as_vsource(former: str) -> str:
+    return "vsource.gridmend_" + former.replace(".", "_")

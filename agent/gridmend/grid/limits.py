@@ -1,0 +1,86 @@
+"""Every limit of rule 3 in one numbered list, which AC power flow and the linear model both fill in."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridmend.grid.network import Network
+
+Floats = NDArray[np.float64]
+Kind = Literal["low voltage", "high voltage", "overload", "active overload", "reactive overload"]
+
+
+class Limit(NamedTuple):
+    kind: Kind
+    subject: str  # a bus, a branch or a grid-forming unit
+    phase: int = 0
+
+    @property
+    def place(self) -> str:
+        return f"{self.subject}.{self.phase}" if self.phase else self.subject
+
+    def __str__(self) -> str:
+        return f"{self.kind} {'at' if self.phase else 'of'} {self.place}"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The result of one power flow."""
+
+    converged: bool
+    stress: Floats  # for each limit, how far beyond it the state lies, in pu or as a fraction; -inf where dark
+    voltage_min_pu: float = 0.0
+    voltage_max_pu: float = 0.0
+    loading: float = 0.0  # the highest, as a fraction of its limit
+
+
+class LimitTable:
+    def __init__(self, network: Network) -> None:
+        self._band = network.site.limits
+        watched = [bus for bus in network.buses.values() if bus.kv and bus.kv >= self._band.min_kv]
+        self.nodes = [(bus.name, phase) for bus in watched for phase in bus.phases]
+        self.branches = [branch for branch in network.branches.values() if branch.limit_amps]
+        self.formers = list(network.formers)
+        self.limits = [
+            *(Limit("low voltage", *node) for node in self.nodes),
+            *(Limit("high voltage", *node) for node in self.nodes),
+            *(Limit("overload", branch.name) for branch in self.branches),
+            *(Limit("active overload", former) for former in self.formers),
+            *(Limit("reactive overload", former) for former in self.formers),
+        ]
+        node_zones = [network.buses[bus].zone for bus, _ in self.nodes]
+        branch_zones = [network.buses[branch.buses[0]].zone for branch in self.branches]
+        former_zones = [network.formers[former].zone for former in self.formers]
+        self.zones = np.array(2 * node_zones + branch_zones + 2 * former_zones, dtype=np.intp)
+        self.is_voltage = np.arange(len(self.limits)) < 2 * len(self.nodes)
+        self.overloads = slice(2 * len(self.nodes), 2 * len(self.nodes) + len(self.branches))
+        self._zone_count = len(network.zones)
+
+    def reading(self, live_zones: Collection[int], volts_pu: Floats, loadings: Floats) -> Reading:
+        """`loadings` holds the branches', then the units' active and then their reactive ones."""
+        is_live = np.zeros(self._zone_count, dtype=bool)
+        is_live[list(live_zones)] = True
+        live = is_live[self.zones]
+        stress = np.concatenate(
+            [self._band.voltage_min_pu - volts_pu, volts_pu - self._band.voltage_max_pu, loadings - 1]
+        )
+        live_volts = volts_pu[live[: len(self.nodes)]]
+        if not live_volts.size:
+            live_volts = np.zeros(1)
+        return Reading(
+            converged=bool(np.isfinite(stress[live]).all()),
+            stress=np.where(live, stress, -np.inf),
+            voltage_min_pu=float(live_volts.min()),
+            voltage_max_pu=float(live_volts.max()),
+            loading=float(loadings[live[2 * len(self.nodes) :]].max(initial=0.0)),
+        )
+
+    def failed(self) -> Reading:
+        return Reading(converged=False, stress=np.full(len(self.limits), -np.inf))
+
+    def describe(self, index: int, excess: float) -> str:
+        limit = self.limits[index]
+        return f"{limit} by {excess:.4f} pu" if limit.phase else f"{limit} by {excess:.1%}"
