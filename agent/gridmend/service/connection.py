@@ -1,0 +1,195 @@
+"""One MQTT connection, from its first byte to its last. It is never reopened, so nothing queued outlives it."""
+
+import math
+import socket
+import ssl
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Literal, NamedTuple
+
+import paho.mqtt.client as mqtt
+import structlog
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+
+from gridmend.service.broker import Broker
+
+KEEPALIVE_S = 5  # a silent link is noticed within twice this
+HANDSHAKE_S = 30.0  # includes the delivery of every retained message
+MAX_UNACKNOWLEDGED = 20_000
+UNSUPPORTED_VERSION = 132
+
+log = structlog.get_logger()
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool = False  # on receipt: the broker had stored it, so it may be of any age
+
+
+class Refused(Exception):
+    """The connection could not be made."""
+
+    def __init__(self, cause: str, *, maybe_version: bool = False) -> None:
+        super().__init__(cause)
+        self.maybe_version = maybe_version
+
+
+class _Client(mqtt.Client):
+    """A client that tells when its network thread ends, for whatever reason."""
+
+    on_thread_end: Callable[[], None]
+
+    def loop_forever(self, timeout: float = 1.0, retry_first_connection: bool = False) -> MQTTErrorCode:
+        try:
+            return super().loop_forever(timeout, retry_first_connection)
+        except Exception:
+            log.exception("network_thread_failed")
+            return MQTTErrorCode.MQTT_ERR_UNKNOWN
+        finally:
+            self.on_thread_end()
+
+
+class Connection:
+    def __init__(
+        self,
+        broker: Broker,
+        version: Literal["5", "3.1.1"],
+        client_id: str,
+        subscriptions: Sequence[str],
+        on_message: Callable[[Message], None],
+        will: Message | None,
+    ) -> None:
+        self.version = version
+        self.ended = threading.Event()
+        self._broker, self._subscriptions, self._on_message = broker, subscriptions, on_message
+        self._decided = threading.Event()
+        self._is_ready = False
+        self._refusal: Refused | None = None
+        self._unsent = 0
+        self._all_sent = threading.Condition()
+        protocol = mqtt.MQTTv5 if version == "5" else mqtt.MQTTv311
+        client = _Client(CallbackAPIVersion.VERSION2, client_id, protocol=protocol, reconnect_on_failure=False)
+        client.max_queued_messages_set(MAX_UNACKNOWLEDGED)
+        if broker.tls:
+            client.tls_set_context(broker.tls)
+        if broker.username:
+            client.username_pw_set(broker.username, broker.password)
+        if will:
+            client.will_set(will.topic, will.payload, qos=1, retain=will.retained)
+        client.on_socket_open = _send_without_delay
+        client.on_connect = self._connected
+        client.on_subscribe = self._subscribed
+        client.on_unsubscribe = self._caught_up
+        client.on_message = self._received
+        client.on_publish = self._published
+        client.on_thread_end = self._end
+        self._client = client
+
+    def open(self) -> None:
+        """Return once subscribed and the retained messages have been delivered, or raise `Refused`."""
+        try:
+            self._client.connect(self._broker.host, self._broker.port, KEEPALIVE_S)
+        except ssl.SSLCertVerificationError as error:
+            raise Refused(f"its certificate is not trusted: {error.verify_message}") from error
+        except ssl.SSLError as error:
+            raise Refused(f"the TLS handshake failed: {error.reason or error}") from error
+        except OSError as error:
+            raise Refused(error.strerror or str(error)) from error
+        self._client.loop_start()
+        answered = self._decided.wait(HANDSHAKE_S)
+        if self._is_ready:
+            return
+        self.close()
+        wanted = "a client certificate" if self._broker.tls else "TLS (mqtts://)"
+        cause = f"it hung up or stayed silent; it may want {wanted}" if answered else "it did not answer"
+        raise self._refusal or Refused(cause, maybe_version=answered)
+
+    def publish(self, message: Message, qos: int, expiry_s: float | None) -> bool:
+        properties = None
+        if expiry_s is not None and self.version == "5":
+            properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
+            properties.MessageExpiryInterval = max(1, math.ceil(expiry_s))
+        with self._all_sent:
+            if self.ended.is_set() or self._unsent >= MAX_UNACKNOWLEDGED:
+                return False
+            self._unsent += 1
+        is_taken = False
+        try:
+            is_taken = not self._client.publish(message.topic, message.payload, qos, message.retained, properties).rc
+        finally:
+            if not is_taken:
+                self._count_sent()
+        return is_taken
+
+    def flush(self, timeout_s: float) -> bool:
+        with self._all_sent:
+            self._all_sent.wait_for(lambda: not self._unsent or self.ended.is_set(), timeout_s)
+            return not self._unsent
+
+    def close(self) -> None:
+        self._client.disconnect()
+        self.ended.wait(1.0)
+        if isinstance(sock := self._client.socket(), socket.socket):
+            with suppress(OSError):
+                sock.shutdown(socket.SHUT_RDWR)
+        self.ended.wait(2.0)
+
+    # What follows runs on the network thread.
+
+    def _connected(self, client: mqtt.Client, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
+        if reason.is_failure:
+            cause = f"it refused the connection: {str(reason).lower()}"
+            self._decide(Refused(cause, maybe_version=reason.value == UNSUPPORTED_VERSION))
+        elif self._subscriptions:
+            # With a clean session QoS 1 would add nothing to TCP, and Mosquitto drops what overflows its QoS 1 queue.
+            client.subscribe([(topic, 0) for topic in self._subscriptions])
+        else:
+            self._decide(None)
+
+    def _subscribed(self, client: mqtt.Client, _data: Any, _mid: int, reasons: list[ReasonCode], _: Any) -> None:
+        refused = [topic for topic, reason in zip(self._subscriptions, reasons, strict=False) if reason.is_failure]
+        if refused:
+            self._decide(Refused(f"it refused the subscription to {', '.join(refused)}"))
+        else:
+            # Brokers answer in order, so the answer to this comes after the last retained message.
+            client.unsubscribe("gridmend/-")
+
+    def _caught_up(self, *_: Any) -> None:
+        self._decide(None)
+
+    def _decide(self, refusal: Refused | None) -> None:
+        self._refusal, self._is_ready = refusal, refusal is None
+        self._decided.set()
+
+    def _received(self, _client: mqtt.Client, _data: Any, message: mqtt.MQTTMessage) -> None:
+        try:
+            self._on_message(Message(message.topic, bytes(message.payload), bool(message.retain)))
+        except Exception:
+            log.exception("message_handler_failed")
+
+    def _published(self, _client: mqtt.Client, _data: Any, _mid: int, reason: ReasonCode, _properties: Any) -> None:
+        if reason.is_failure:
+            log.error("publish_refused", broker=self._broker.url, cause=str(reason).lower())
+        self._count_sent()
+
+    def _count_sent(self) -> None:
+        with self._all_sent:
+            self._unsent -= 1
+            if not self._unsent:
+                self._all_sent.notify_all()
+
+    def _end(self) -> None:
+        self.ended.set()
+        self._decided.set()
+        with self._all_sent:
+            self._all_sent.notify_all()
+
+
+def _send_without_delay(_client: mqtt.Client, _data: Any, sock: Any) -> None:
+    """Nagle's algorithm would add 40 ms to each command."""
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -1,0 +1,34 @@
+"""Logs go to standard error: one JSON object a line, or plain text for a person."""
+
+import logging
+import sys
+from typing import Literal
+
+import structlog
+from structlog.typing import EventDict, Processor, WrappedLogger
+
+LogFormat = Literal["json", "text"]
+LogLevel = Literal["debug", "info", "warning", "error"]
+
+
+def _as_text(_logger: WrappedLogger, _method: str, fields: EventDict) -> str:
+    """Values are quoted, so that text from the field cannot forge a line or steer the terminal."""
+    head = f"{fields.pop('ts')} {fields.pop('level'):<7} {fields.pop('event')}"
+    trace = fields.pop("exception", None)
+    line = " ".join([head, *(f"{key}={value!r}" for key, value in fields.items())])
+    return f"{line}\n{trace}" if trace else line
+
+
+def configure_logs(log_format: LogFormat = "json", level: LogLevel = "info") -> None:
+    renderer: Processor = structlog.processors.JSONRenderer() if log_format == "json" else _as_text
+    structlog.configure(
+        processors=[
+            structlog.contextvars.merge_contextvars,
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper(fmt="iso", utc=True, key="ts"),
+            structlog.processors.format_exc_info,
+            renderer,
+        ],
+        wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),
+        logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
+    )
