@@ -76,6 +76,13 @@ class Field:
             for name, kva in powers.items()
         ]
 
+    def strikable(self, element: str) -> str:
+        """The element's name as the network spells it, or InputError if nothing would clear a fault on it."""
+        element = self.network.element_named(element)
+        if element not in self.network.sources:
+            self._protected(replace(self.snapshot, faults=self.snapshot.faults | {element}))
+        return element
+
     def strike(self, element: str, now_s: float, locating: Locating = "message") -> list[Inbound]:
         """Fault an element, and let protection clear it. Striking a source takes its voltage away."""
         element = self.network.element_named(element)

@@ -1,0 +1,62 @@
+"""`gridmend simulate`"""
+
+import signal
+import threading
+from pathlib import Path
+from typing import Annotated
+
+import structlog
+import typer
+
+from gridmend.cli.broker_options import option, takes_broker
+from gridmend.dss.reader import load_site
+from gridmend.grid.errors import InputError
+from gridmend.grid.network import Network
+from gridmend.service.broker import Broker
+from gridmend.sim.field import Field, Locating
+from gridmend.sim.simulator import Simulator
+
+
+@takes_broker
+def simulate(
+    site: Annotated[Path, typer.Argument(metavar="SITE", envvar="GRIDMEND_SITE", help="The site file.")],
+    broker: Broker,
+    fault: Annotated[
+        list[str] | None, option("--fault", "Strike a fault here once the agent is online. Repeatable.", "ELEMENT")
+    ] = None,
+    after_s: Annotated[
+        float, option("--after-s", "The wait from the agent's coming online to the fault.", "N", min=0)
+    ] = 5,
+    locate: Annotated[Locating, option("--locate", "How a fault's place is reported.")] = "message",
+    operate_s: Annotated[float, option("--operate-s", "The time that a device takes to move.", "N", min=0)] = 0.2,
+    report_every_s: Annotated[
+        float, option("--report-every-s", "The time between reports of statuses and measurements.", "N", min=0.1)
+    ] = 5,
+    stuck: Annotated[list[str] | None, option("--stuck", "It fails to move. Repeatable.", "DEVICE")] = None,
+    local: Annotated[
+        list[str] | None, option("--local", "It is in local control, or unavailable. Repeatable.", "DEVICE")
+    ] = None,
+    tagged: Annotated[list[str] | None, option("--tagged", "It is tagged. Repeatable.", "DEVICE")] = None,
+) -> None:
+    """Play the field on a broker, with AC power flow behind it.
+
+    It reports and acknowledges as the site's gateways would, so never point it at a broker that real ones use.
+    """
+    network, flow = load_site(site)
+    field = Field(network, flow)
+    field.stuck, field.local, field.tagged = (_devices(network, names) for names in (stuck, local, tagged))
+    simulator = Simulator(field, broker, operate_s=operate_s, report_every_s=report_every_s, locating=locate)
+    simulator.strike_once_agent_is_online(fault or (), after_s)
+    stop = threading.Event()
+    for ending in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(ending, lambda *_: stop.set())
+    with simulator.link:
+        structlog.get_logger().info("simulating", site=network.name, broker=broker.url)
+        simulator.run(stop)
+
+
+def _devices(network: Network, typed: list[str] | None) -> set[str]:
+    devices = set(map(network.element_named, typed or ()))
+    if others := devices - network.remote - network.switches.keys():
+        raise InputError(f"{min(others)} is neither a switch nor a remote device.")
+    return devices
