@@ -9,10 +9,9 @@ from typing import NamedTuple
 from gridmend.dss.syntax import LineError, Word, is_blank
 from gridmend.grid.errors import InputError
 from gridmend.grid.problems import Problem, Severity
-from gridmend.grid.text import CODE_PAGE, decode, find_file, read_bytes
+from gridmend.grid.text import CODE_PAGE, decode, find_file, plain_punctuation, read_bytes
 
 _ARRAY_FILE = re.compile(r"\s*(file|sngfile|dblfile)\s*=", re.IGNORECASE)
-_WORD_PROCESSOR_MARKS = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u00a0", "\"\"''- ", "\u200b")
 
 
 class Place(NamedTuple):
@@ -51,9 +50,7 @@ class Sources:
         text, guessed = decode(read_bytes(file), file)
         comment_from = None
         for number, line in enumerate(text.split("\n"), 1):
-            place, line = Place(file, number), line.strip()
-            if not line.isascii():
-                line = line.translate(_WORD_PROCESSOR_MARKS)
+            place, line = Place(file, number), plain_punctuation(line).strip()
             if comment_from or line.startswith("/*"):
                 comment_from = None if "*/" in line else comment_from or place
                 if not is_blank(line.partition("*/")[2]):

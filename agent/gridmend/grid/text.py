@@ -19,6 +19,7 @@ _MARKS = (
 )
 # Windows reads the five bytes that its code page leaves undefined as Latin-1 does; Python's codec refuses them.
 _CODE_PAGE_CHARACTERS = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
+_TYPOGRAPHY = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u00a0\u202f", "\"\"''-  ", "\u200b")
 
 
 class Decoded(NamedTuple):
@@ -57,7 +58,9 @@ def _unmarked_utf16(data: bytes) -> str | None:
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1) if not path.is_file() or _is_huge(path) else file.read()
+            data = bytearray()
+            while len(data) <= MAX_FILE_BYTES and (chunk := file.read(2**20)):  # a pipe has no size to ask for
+                data += chunk
     except FileNotFoundError as error:
         raise InputError(f"{path}: no such file.{suggestion(path.name, _names_in(path.parent))}") from error
     except IsADirectoryError as error:
@@ -66,11 +69,7 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path}: larger than {MAX_FILE_BYTES // 2**20} MB, which is the most that is read.")
-    return data
-
-
-def _is_huge(path: Path) -> bool:
-    return path.stat().st_size > MAX_FILE_BYTES
+    return bytes(data)
 
 
 def read_text(path: Path) -> str:
@@ -104,7 +103,7 @@ def _entry_in_any_case(folder: Path, part: str, written: str) -> Path:
 def _exists(path: Path) -> bool:
     try:
         return path.exists()
-    except OSError:  # a name that is too long, or a folder that may not be searched
+    except (OSError, ValueError):  # a name that is too long, or a folder that may not be searched
         return False
 
 
@@ -113,6 +112,11 @@ def _names_in(folder: Path) -> list[str]:
         return sorted(entry.name for entry in folder.iterdir())
     except OSError:
         return []
+
+
+def plain_punctuation(text: str) -> str:
+    """Undoes what word processors and mail programs make of quotes, minus signs and spaces."""
+    return text if text.isascii() else text.translate(_TYPOGRAPHY)
 
 
 def printable(text: str) -> str:

@@ -1,0 +1,1 @@
+"""Plans for every fault before it happens."""

@@ -1,0 +1,108 @@
+"""What a study finds. `Study` is also the format of its JSON."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Literal
+
+from gridmend.grid.network import Network
+from gridmend.grid.plan import Plan, Record
+
+
+class Contingency(Record):
+    """Faults that strike together."""
+
+    zones: tuple[str, ...]
+    """The names of the zones that are studied: one, or two at depth 2."""
+    faults: tuple[str, ...]
+    """An element in each. A source is among them if no protective device lies between it and a fault."""
+
+    @property
+    def name(self) -> str:
+        return " + ".join(self.zones)
+
+
+class Case(Contingency):
+    """A contingency with its plan, or with the reason why it has none."""
+
+    plan: Plan | None = None
+    error: str | None = None
+    carried_kw: dict[str, float] = {}
+    """The load that each tie and grid-forming unit that the plan uses supplies at the end."""
+
+    @property
+    def dark_kw(self) -> float:
+        """The load still dark at the end, that of the faulted area included."""
+        return max(0.0, self.plan.outage_kw - self.plan.restored_kw) if self.plan else 0.0
+
+    @property
+    def faulted_kw(self) -> float:
+        """The part of `dark_kw` that only a repair can bring back."""
+        return sum(area.kw for area in self.plan.dark if area.cause == "faulted") if self.plan else 0.0
+
+    @property
+    def limited_by(self) -> str:
+        """What keeps load outside the faulted area dark, the largest cause first. Empty if nothing does."""
+        kw_of: dict[str, float] = defaultdict(float)
+        for area in self.plan.dark if self.plan else ():
+            if area.cause != "faulted" and area.kw > 0:
+                kw_of[f"{area.cause}: {area.limit}" if area.limit else area.cause] += area.kw
+        return "; ".join(sorted(kw_of, key=lambda cause: (-kw_of[cause], cause)))
+
+
+class Resource(Record):
+    """How much a tie or grid-forming unit is used."""
+
+    name: str
+    kind: Literal["tie", "generator"]
+    cases: int
+    """The number of plans that use it."""
+    total_kw: float
+    """The load that it supplies, summed over those plans."""
+    peak_kw: float
+    """The most that it supplies in one plan."""
+
+
+class Study(Record):
+    """A plan for every contingency of a site."""
+
+    format: Literal[1] = 1
+    site: str
+    depth: int
+    load_level: float
+    """The multiple of the model's load."""
+    outage_s: float = 0.0
+    """How long before each plan begins its trip was."""
+    cases: tuple[Case, ...]
+    """Failed cases first, then by the load left dark, the most first."""
+    resources: tuple[Resource, ...]
+    """Every tie and grid-forming unit, by `total_kw`, the most first."""
+
+    @property
+    def failed(self) -> list[Case]:
+        return [case for case in self.cases if case.plan is None]
+
+
+def worst_first(cases: Iterable[Case]) -> tuple[Case, ...]:
+    return tuple(sorted(cases, key=lambda case: (case.plan is not None, -round(case.dark_kw, 3), case.zones)))
+
+
+def rank_resources(network: Network, cases: Iterable[Case]) -> tuple[Resource, ...]:
+    carried: dict[str, list[float]] = {name: [] for name in (*ties_of(network), *network.formers)}
+    for case in cases:
+        for name, kw in case.carried_kw.items():
+            carried[name].append(kw)
+    resources = (
+        Resource(
+            name=name,
+            kind="tie" if name in network.switches else "generator",
+            cases=len(uses),
+            total_kw=round(sum(uses), 1),
+            peak_kw=max(uses, default=0.0),
+        )
+        for name, uses in carried.items()
+    )
+    return tuple(sorted(resources, key=lambda resource: (-resource.total_kw, resource.name)))
+
+
+def ties_of(network: Network) -> list[str]:
+    return [name for name, switch in network.switches.items() if not switch.normally_closed]
