@@ -9,11 +9,12 @@ from opendssdirect import DSSException
 
 from gridmend.dss.script import Engine
 from gridmend.dss.survey import short_name
-from gridmend.grid.limits import LimitTable, Reading
+from gridmend.grid.limits import Floats, LimitTable, Reading
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, feeds
 
+_HOLDS_VOLTAGE = 3  # the generator model
 _STIFF = "r1=0 x1=0.0001 r0=0 x0=0.0001"
 
 
@@ -29,7 +30,7 @@ class PowerFlow:
     """One OpenDSS circuit that follows a series of snapshots.
 
     Taps and capacitors stay where their controls last left them, so a series must be solved in order.
-    Switches and generation are opened rather than disabled: the node list then never changes, which is much faster.
+    Dark lines and loads stay in the circuit behind switches open at both ends, which is much faster than removing them.
     """
 
     def __init__(self, engine: Engine, network: Network, controls: Mapping[str, str]) -> None:
@@ -42,8 +43,11 @@ class PowerFlow:
         self._lost_sources: frozenset[str] = frozenset()
         self._reported = ControlState({}, {})
         self._is_stale = True
+        self._node_names: list[str] = []
+        self._nodes_may_have_moved = True
         self._add_dormant_equipment()
-        self._index_results()
+        self._index_branches()
+        self._voltage_holders = _voltage_holding_generators(engine)
         self._normal = self.control_state()
         self.normal_reading = self.solve(Snapshot())
 
@@ -72,10 +76,18 @@ class PowerFlow:
         self._normal_factors = np.array([float(load.normally_closed) for load in network.loads.values()])
         self._factors = np.ones(len(network.loads))
 
-    def _index_results(self) -> None:
+    def _volts_pu(self) -> Floats:
+        if self._nodes_may_have_moved and (names := self._engine.Circuit.AllNodeNames()) != self._node_names:
+            nodes = {name.lower(): index for index, name in enumerate(names)}
+            self._node_names = names
+            self._node_index = np.array([nodes.get(f"{bus}.{phase}", -1) for bus, phase in self.table.nodes], np.intp)
+        self._nodes_may_have_moved = False
+        # A node that left the circuit with its generator reads the zero at the end.
+        volts_pu: Floats = np.append(self._engine.Circuit.AllBusVMag(), 0.0)[self._node_index] / self._base_volts
+        return volts_pu
+
+    def _index_branches(self) -> None:
         engine, table = self._engine, self.table
-        nodes = {name.lower(): index for index, name in enumerate(engine.Circuit.AllNodeNames())}
-        self._node_index = np.array([nodes[f"{bus}.{phase}"] for bus, phase in table.nodes], dtype=np.intp)
         self._base_volts = np.array([self.network.buses[bus].kv * 1000 / math.sqrt(3) for bus, _ in table.nodes])
         branches = {name.lower(): index for index, name in enumerate(engine.PDElements.AllNames())}
         self._branch_index = np.array([branches[branch.name] for branch in table.branches], dtype=np.intp)
@@ -94,17 +106,26 @@ class PowerFlow:
             self._is_stale = True
             solution.Solve()
         except DSSException:  # the local controls hunt
-            self._engine.CtrlQueue.ClearQueue()
-            return self.table.failed()
+            return self._recover()
         if not solution.Converged():
-            return self.table.failed()
+            return self._recover()
         self._is_stale = False
-        volts_pu = np.asarray(self._engine.Circuit.AllBusVMag())[self._node_index] / self._base_volts
+        volts_pu = self._volts_pu()
         amps = np.asarray(self._engine.PDElements.AllMaxCurrents(False))[self._branch_index]
         outputs = {name: self.output(name) for name in self.table.formers}
         active = [kva.real / max(snapshot.former_limit_kw(self.network, name), 1e-3) for name, kva in outputs.items()]
         reactive = [abs(kva.imag) / self.network.ders[name].q_max_kvar for name, kva in outputs.items()]
         return self.table.reading(live, volts_pu, np.concatenate([amps / self._limit_amps, active, reactive]))
+
+    def _recover(self) -> Reading:
+        """Clears what a failed solution leaves behind, which would spoil every later one."""
+        engine = self._engine
+        engine.CtrlQueue.ClearQueue()
+        size = 2 * (engine.Circuit.NumNodes() + 1)
+        engine.YMatrix.VVector()[0:size] = [0.0] * size
+        for command in self._voltage_holders:
+            engine.Text.Command(command)
+        return self.table.failed()
 
     def through(self, branch: str) -> complex:
         """The kW and kvar into the first terminal of a switch or other element, in the last solution."""
@@ -156,7 +177,7 @@ class PowerFlow:
         for name, der in network.ders.items():
             if der.normally_closed:
                 follows_grid = name not in snapshot.generation_off and name not in snapshot.running
-                self._conduct(name, follows_grid and der.zone in live)
+                self._enable(name, follows_grid and der.zone in live)  # an open one divides by its zero volts
             if der.grid_forming:
                 self._enable(_as_vsource(name), name in snapshot.running)
         for control, target in self._controls.items():
@@ -210,9 +231,19 @@ class PowerFlow:
 
     def _enable(self, name: str, enabled: bool) -> None:
         if self._enabled.get(name) != enabled:
-            self._enabled[name], self._is_stale = enabled, True
+            self._enabled[name], self._is_stale, self._nodes_may_have_moved = enabled, True, True
             self._engine.Circuit.SetActiveElement(name)
             self._engine.CktElement.Enabled(enabled)
+
+
+def _voltage_holding_generators(engine: Engine) -> list[str]:
+    """Commands that put back the reactive output of generators that carry theirs from one solution to the next."""
+    commands = []
+    for generator in engine.Generators:
+        if generator.Model() == _HOLDS_VOLTAGE:
+            settings = " ".join(f"{key}={engine.Properties.Value(key)}" for key in ("kvar", "maxkvar", "minkvar"))
+            commands.append(f'edit "generator.{generator.Name()}" {settings}')
+    return commands
 
 
 def _as_vsource(former: str) -> str:
