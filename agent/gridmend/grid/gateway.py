@@ -1,0 +1,168 @@
+"""The site file's `[gateway]` table: how a gateway's points stand for the network's devices."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, JsonValue, model_validator
+
+from gridmend.grid.table import Name, Positive, Table
+from gridmend.grid.text import find_file
+
+Raw = bool | int | float | str  # a value as a gateway spells it
+Signal = Literal[
+    "position",
+    "remote",
+    "tagged",
+    "lockout",
+    "underfrequency",
+    "load-shed",
+    "loss-of-source",
+    "fault-seen",
+    "fault-located",
+    "fault-cleared",
+    "tap",
+    "available",
+    "running",
+    "p-max-kw",
+    "energy-kwh",
+    "p-kw",
+    "q-kvar",
+    "command",
+    "tap-command",
+    "select",
+    "selected",
+    "result",
+    "automatic",
+]
+TimeUnit = Literal["rfc3339", "s", "ms", "us", "ns"]
+
+
+def keyword(typed: object) -> object:
+    """People write `Fault seen` and `P_KW` for `fault-seen` and `p-kw`."""
+    return re.sub(r"[\s_-]+", "-", typed.strip().lower()) if isinstance(typed, str) else typed
+
+
+def _listed(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _numbered(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
+Keyword = Annotated[str, BeforeValidator(keyword)]
+Raws = Annotated[tuple[Raw, ...], BeforeValidator(_listed, json_schema_input_type=Raw | tuple[Raw, ...])]
+JsonPath = str | tuple[str, ...]
+
+
+class ValueMap(Table):
+    """For each meaning, the value or values that have it. A command writes the first. Any other value is unknown."""
+
+    open: Raws = ()
+    """The position, and also the command."""
+    closed: Raws = ()
+    moving: Raws = ()
+    """Between positions: unknown, unless the device is carrying out a command."""
+    yes: Raws = ()
+    no: Raws = ()
+    close: Raws = ()
+    start: Raws = ()
+    stop: Raws = ()
+    auto: Raws = ()
+    """The command that hands a regulator or capacitor back to its local control."""
+    accepted: Raws = ()
+    rejected: Raws = ()
+    failed: Raws = ()
+
+
+class Channel(Table):
+    """One shape of message. `{point}` stands for a point's name; a path is `a.b.0`, or a list of keys."""
+
+    topic: str | None = None
+    """Where the gateway reports. Without `{point}` it may hold wildcards."""
+    items: JsonPath | None = None
+    """The path to a batch's list of reports; empty if the payload is that list."""
+    id: JsonPath | None = None
+    """The path to the point's name, in a report."""
+    value: JsonPath = ""
+    """The path to the value. If omitted, the payload is a bare value."""
+    quality: JsonPath | None = None
+    good: Raws = ()
+    """The qualities that are good. Any other, or none, makes the value unknown."""
+    time: JsonPath | None = None
+    """The path to the time, in the report or else in its batch. If omitted: the time of arrival."""
+    time_unit: TimeUnit | None = None
+    """`rfc3339`, or the unit of a count since the Unix epoch."""
+    command_id: JsonPath | None = None
+    """The path at which a `result` or `selected` report repeats the command's id."""
+    will_topic: str | None = None
+    will_payload: str | None = None
+    """The gateway's last will. It makes the channel's points unknown."""
+    command_topic: str | None = None
+    command_payload: JsonValue = "{value}"
+    """A table or list is sent as JSON, and a string as bare text."""
+
+    @model_validator(mode="after")
+    def _nothing_is_guessed(self) -> Self:
+        pairs = {
+            "quality and good": (self.quality is not None, bool(self.good)),
+            "time and time_unit": (self.time is not None, self.time_unit is not None),
+            "will_topic and will_payload": (self.will_topic is not None, self.will_payload is not None),
+        }
+        for keys, (first, second) in pairs.items():
+            if first != second:
+                raise ValueError(f"{keys} go together: give both or neither")
+        if not (self.topic or self.command_topic):
+            raise ValueError("a channel needs a topic, a command_topic or both")
+        return self
+
+
+class Point(Table):
+    """One of the gateway's points, and what it means."""
+
+    point: Annotated[str, BeforeValidator(_numbered, json_schema_input_type=str | int), Field(min_length=1)]
+    """The gateway's name for it, in the gateway's letter case."""
+    device: Name
+    signal: Annotated[Signal, BeforeValidator(keyword)]
+    map: Keyword | None = None
+    """A preset or one of `maps`. Every signal but a number needs one."""
+    channel: str | None = None
+    """One of `channels`, or for Sparkplug `group/node` or `group/node/device`. If omitted: the only channel."""
+    path: JsonPath | None = None
+    """The path to the value, in place of the channel's."""
+    scale: float = 1.0
+    offset: float = 0.0
+    """A number means its value times `scale`, plus `offset`."""
+
+
+class Gateway(Table):
+    """For gateways that do not speak the native contract."""
+
+    dialect: Literal["points", "sparkplug"]
+    point_list: Path | None = None
+    """A CSV file of points, relative to the site file. They add to `points`."""
+    points: tuple[Point, ...] = ()
+    maps: dict[Keyword, ValueMap] = Field(default={})
+    channels: dict[Name, Channel] = Field(default={})
+    """For the `points` dialect."""
+    select_timeout_s: Positive = 2
+    """How long a command waits for its `selected` point."""
+    host_id: Annotated[str, Field(pattern=r"^[^/+#\x00-\x1f]+$")] | None = None
+    """The Sparkplug host id. It must not be another host's. If omitted: `gridmend-` and the site's name."""
+    reorder_timeout_s: Positive = 2
+    """How long a missing Sparkplug message is awaited before its node is asked for a rebirth."""
+
+    @model_validator(mode="after")
+    def _suits_its_dialect(self) -> Self:
+        if self.dialect == "points" and not self.channels:
+            raise ValueError("the points dialect needs at least one [gateway.channels.NAME] table")
+        if self.dialect == "sparkplug" and self.channels:
+            raise ValueError("the sparkplug dialect has no channel tables: a point's channel is group/node/device")
+        return self
+
+    def beside(self, folder: Path) -> Self:
+        """A copy in which `point_list` is found from this folder."""
+        if self.point_list is None:
+            return self
+        return self.model_copy(update={"point_list": find_file(folder, str(self.point_list))})
