@@ -20,6 +20,7 @@ from gridmend.service.broker import Broker
 KEEPALIVE_S = 5  # a silent link is noticed within twice this
 HANDSHAKE_S = 30.0  # includes the delivery of every retained message
 MAX_UNACKNOWLEDGED = 20_000
+MAX_PACKET_BYTES = 16 * 2**20  # under MQTT 5 the broker does not even send a larger one
 UNSUPPORTED_VERSION = 132
 
 log = structlog.get_logger()
@@ -92,8 +93,9 @@ class Connection:
 
     def open(self) -> None:
         """Return once subscribed and the retained messages have been delivered, or raise `Refused`."""
+        properties = self._properties(PacketTypes.CONNECT, MaximumPacketSize=MAX_PACKET_BYTES)
         try:
-            self._client.connect(self._broker.host, self._broker.port, KEEPALIVE_S)
+            self._client.connect(self._broker.host, self._broker.port, KEEPALIVE_S, properties=properties)
         except ssl.SSLCertVerificationError as error:
             raise Refused(f"its certificate is not trusted: {error.verify_message}") from error
         except ssl.SSLError as error:
@@ -111,9 +113,8 @@ class Connection:
 
     def publish(self, message: Message, qos: int, expiry_s: float | None) -> bool:
         properties = None
-        if expiry_s is not None and self.version == "5":
-            properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
-            properties.MessageExpiryInterval = max(1, math.ceil(expiry_s))
+        if expiry_s is not None:
+            properties = self._properties(PacketTypes.PUBLISH, MessageExpiryInterval=max(1, math.ceil(expiry_s)))
         with self._all_sent:
             if self.ended.is_set() or self._unsent >= MAX_UNACKNOWLEDGED:
                 return False
@@ -138,6 +139,14 @@ class Connection:
             with suppress(OSError):
                 sock.shutdown(socket.SHUT_RDWR)
         self.ended.wait(2.0)
+
+    def _properties(self, packet_type: int, **values: int) -> Properties | None:
+        if self.version != "5":
+            return None
+        properties = Properties(packet_type)  # type: ignore[no-untyped-call]
+        for name, value in values.items():
+            setattr(properties, name, value)
+        return properties
 
     # What follows runs on the network thread.
 

@@ -40,12 +40,13 @@ class Link:
         on_message: Callable[[Message], None] = _ignore,
         on_up: Callable[[], None] = _ignore,
         on_down: Callable[[str], None] = _ignore,
-        will: Callable[[], Message] | None = None,
+        will: Callable[[], Message | None] | None = None,
     ) -> None:
         self.broker = broker
         self._role, self._subscriptions, self._will = role, subscriptions, will
         self._on_message, self._on_up, self._on_down = on_message, on_up, on_down
         self._connection: Connection | None = None
+        self._dropped: Connection | None = None  # the last one that was closed on purpose
         self._trouble: str | None = None
         self._tried = threading.Event()
         self._closing = threading.Event()
@@ -99,6 +100,7 @@ class Link:
     def reconnect(self) -> None:
         """Drop the connection and make a new one, which reads the retained messages afresh."""
         if connection := self._connection:
+            self._dropped = connection
             connection.close()
 
     def close(self) -> None:
@@ -151,8 +153,10 @@ class Link:
             connection.ended.wait()
         self._connection = None
         connection.close()
-        if not self._closing.is_set():
+        if connection is not self._dropped and not self._closing.is_set():
             self._report("the connection was lost")
+        elif not self._closing.is_set():
+            self._on_down("it is being renewed")
 
     def _report(self, cause: str) -> None:
         is_news, self._trouble = cause != self._trouble, cause

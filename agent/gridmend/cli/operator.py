@@ -1,0 +1,157 @@
+"""The operator's commands. Each is one request to the running agent, which journals it with who asked."""
+
+import getpass
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+from pydantic import ValidationError
+
+from gridmend.cli.broker_options import option, takes_broker
+from gridmend.cli.status_text import is_stale, status_text
+from gridmend.grid.errors import InputError
+from gridmend.grid.site import Mode
+from gridmend.grid.site_file import read_site
+from gridmend.grid.text import printable
+from gridmend.messages.base import timestamp
+from gridmend.messages.inbound import Operator, OperatorAction
+from gridmend.service.broker import Broker
+from gridmend.service.operator_client import NoAnswer, OperatorClient
+
+NOT_DONE = 1
+
+SiteName = Annotated[str, typer.Argument(metavar="SITE", envvar="GRIDMEND_SITE", help="The site's file, or its name.")]
+By = Annotated[str | None, option("--by", "Who asks, for the journal. The default is your login name.", "NAME")]
+Timeout = Annotated[float, option("--timeout-s", "How long to wait for the answer.", "N", min=0.1, max=3600)]
+
+
+@takes_broker
+def status(
+    site: SiteName,
+    broker: Broker,
+    as_json: Annotated[bool, option("--json", "Print the agent's messages as one JSON object.")] = False,
+) -> None:
+    """Show what the agent knows and is doing. Exits 1 if it is offline or silent."""
+    with OperatorClient(broker, _site_name(site)) as client:
+        absence, state, plan = client.why_absent(), client.state, client.plan
+        messages = {"agent": client.agent, "state": state, "plan": plan}
+    if not absence and (state is None or is_stale(state, time.time())):
+        absence = "the agent has published no recent state"
+    if as_json:
+        fields = {name: message and message.model_dump(mode="json") for name, message in messages.items()}
+        print(json.dumps({"live": not absence, **fields}, indent=2))
+    elif state:
+        print(status_text(client.site_name, state, plan, time.time(), is_live=not absence))
+    if absence:
+        _fail(absence)
+
+
+@takes_broker
+def approve(
+    site: SiteName,
+    plan_id: Annotated[str, typer.Argument(metavar="PLAN_ID", help="As `gridmend status` shows it.")],
+    broker: Broker,
+    by: By = None,
+    timeout_s: Timeout = 10,
+) -> None:
+    """Let the agent carry out the plan that it has proposed."""
+    _ask(site, broker, "approve", by, timeout_s, plan_id=plan_id.strip())
+
+
+@takes_broker
+def abort(
+    site: SiteName,
+    broker: Broker,
+    plan_id: Annotated[str | None, typer.Argument(metavar="[PLAN_ID]", help="Abort only if it is this plan.")] = None,
+    by: By = None,
+    timeout_s: Timeout = 10,
+) -> None:
+    """Give up the present plan. A half-made transfer is first finished or undone."""
+    _ask(site, broker, "abort", by, timeout_s, plan_id=plan_id and plan_id.strip())
+
+
+@takes_broker
+def pause(site: SiteName, broker: Broker, by: By = None, timeout_s: Timeout = 10) -> None:
+    """Stop switching until `resume`. A half-made transfer is first finished or undone."""
+    _ask(site, broker, "pause", by, timeout_s)
+
+
+@takes_broker
+def resume(site: SiteName, broker: Broker, by: By = None, timeout_s: Timeout = 10) -> None:
+    """Let the agent go on after a pause or an abort."""
+    _ask(site, broker, "resume", by, timeout_s)
+
+
+@takes_broker
+def release(
+    site: SiteName,
+    device: Annotated[str, typer.Argument(metavar="DEVICE", help="Its full name, such as line.sw1.")],
+    broker: Broker,
+    by: By = None,
+    timeout_s: Timeout = 10,
+) -> None:
+    """Put a device that failed back in use, or let the agent restore what it holds dark."""
+    _ask(site, broker, "release", by, timeout_s, device=device)
+
+
+@takes_broker
+def set_mode(
+    site: SiteName,
+    mode: Annotated[Mode, typer.Argument(metavar="MODE", case_sensitive=False, help="automatic, advisory or off.")],
+    broker: Broker,
+    by: By = None,
+    timeout_s: Timeout = 10,
+) -> None:
+    """Choose whether the agent switches by itself, asks first, or only watches."""
+    _ask(site, broker, "set-mode", by, timeout_s, mode=mode)
+
+
+@takes_broker
+def return_to_normal(site: SiteName, broker: Broker, by: By = None, timeout_s: Timeout = 10) -> None:
+    """Have the agent plan the way back to the normal state, once the faults are cleared."""
+    _ask(site, broker, "return-to-normal", by, timeout_s)
+
+
+def _ask(site: str, broker: Broker, action: OperatorAction, by: str | None, timeout_s: float, **fields: Any) -> None:
+    site_name = _site_name(site)
+    try:
+        request = Operator(ts=timestamp(time.time()), action=action, by=(by or "").strip() or _login_name(), **fields)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(f"{'.'.join(map(str, problem['loc'])) or action}: {problem['msg']}.") from error
+    with OperatorClient(broker, site_name) as client:
+        try:
+            answer = client.ask(request, timeout_s)
+        except NoAnswer as silence:
+            _fail(str(silence))
+    if answer.code == "operator-refused":
+        _fail(answer.text)
+    print(printable(answer.text))
+
+
+def _login_name() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        raise InputError("say who asks, with --by NAME.") from None
+
+
+def _site_name(site: str) -> str:
+    path = Path(site)
+    if path.suffix.lower() == ".toml" or path.name != site or path.is_file():
+        if name := read_site(path).name:
+            return name
+        from gridmend.dss.reader import load_site  # slow, and needed only for the circuit's name
+
+        return load_site(path)[0].name
+    if not site or not site.isprintable() or {"+", "#"} & set(site):
+        raise InputError(f"{site!r} is neither a site file nor a site's name.")
+    return site
+
+
+def _fail(cause: str) -> NoReturn:
+    print(f"gridmend: {printable(cause).rstrip('.')}.", file=sys.stderr)
+    raise typer.Exit(NOT_DONE)

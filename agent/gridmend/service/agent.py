@@ -1,0 +1,189 @@
+"""The agent's loop: the one thread that feeds the controller, and stores before it sends."""
+
+import secrets
+import time
+from collections import deque
+from collections.abc import Iterable
+
+import structlog
+
+from gridmend.control.effects import CheckRequest, Dropped, Effect, PlanRequest
+from gridmend.control.events import Connected, Event, Inhibited, Permitted, Planned, Received, Started, Tick
+from gridmend.grid.network import Network
+from gridmend.messages.outbound import HEARTBEAT_S, Command, Notice, PlanMessage, State
+from gridmend.messages.wire import topic_of
+from gridmend.service.broker import Broker
+from gridmend.service.bus import Bus
+from gridmend.service.channel import Arrival, Item
+from gridmend.service.entries import Entry, Output
+from gridmend.service.inbox import Inbox
+from gridmend.service.metrics import Metrics
+from gridmend.service.narration import Narrator
+from gridmend.service.planner_process import PlannerProcess
+from gridmend.service.presence import Presence
+from gridmend.service.recorder import Recorder
+
+LONGEST_WAIT_S = 0.2
+STALL_S = 10.0  # a loop that stood still for so long, or a clock that jumped so far, has missed something
+MAX_TICK_DELAY_S = 1.0  # how long a timer yields to waiting messages, one of which may be the answer it waits for
+MAX_UNSENT_NOTICES = 100
+
+log = structlog.get_logger()
+
+
+class Agent:
+    def __init__(
+        self,
+        network: Network,
+        broker: Broker,
+        inbox: Inbox[Item],
+        planner: PlannerProcess,
+        recorder: Recorder,
+        metrics: Metrics,
+    ) -> None:
+        self._inbox, self._planner, self._recorder, self._metrics = inbox, planner, recorder, metrics
+        self.controller = recorder.recover(network)
+        self._run_id = secrets.token_hex(4)
+        self._now_s = self._heartbeat_s = time.time()
+        self._turned_s = time.monotonic()
+        self._presence = Presence(network.site.policy, self._run_id, recorder.previous_run_id, self._now_s)
+        self._bus = Bus(network, broker, inbox, self._presence, metrics)
+        self._narrator = Narrator()
+        self._outbox: list[Output] = []
+        self._state: State | None = None  # only the latest is worth publishing
+        self._unsent_notices: deque[Notice] = deque(maxlen=MAX_UNSENT_NOTICES)
+        self._told_trouble: str | None = None
+        metrics.watch("backlog", "Messages that wait to be handled", inbox.__len__)
+        metrics.watch("broker_connected", "1 while subscribed at the broker", lambda: self._bus.is_connected)
+        metrics.watch("ready", "1 while the agent could act", lambda: not self.why_unready())
+
+    def start(self) -> None:
+        log.info("started", site=self.controller.network.name, instance=self._presence.instance)
+        self._feed([Started(self._run_id)])
+        self._flush()
+        self._bus.start()
+
+    def turn(self) -> None:
+        """Wait briefly for a batch of input, and deal with it and with whatever has fallen due."""
+        wake_at_s = self.controller.wake_at_s
+        wait_s = LONGEST_WAIT_S if wake_at_s is None else min(LONGEST_WAIT_S, max(0.0, wake_at_s - time.time()))
+        batch = self._inbox.take(wait_s)
+        self._read_clock()
+        for item in batch:
+            self._feed(self._bus.news_of(item, self._now_s) if isinstance(item, Arrival) else [item])
+        self._feed(self._bus.tick(self._now_s))
+        if (wake_at_s := self.controller.wake_at_s) is not None:
+            patience_s = MAX_TICK_DELAY_S if self._inbox.has_ordered else 0.0
+            if self._now_s >= wake_at_s + patience_s:
+                self._feed([Tick()])
+        if not 0 <= self._now_s - self._heartbeat_s < HEARTBEAT_S - 1:
+            self._state = self.controller.state(self._now_s)
+        self._flush()
+        self._recorder.maintain(self.controller, self._now_s)
+
+    def close(self, *, is_sound: bool) -> None:
+        """After an exception the controller may be half way through an event, so its state is not kept."""
+        if is_sound:
+            self._recorder.checkpoint(self.controller, self._now_s)
+        self._bus.close()
+
+    def why_dead(self) -> list[str]:
+        checks = {
+            "the agent's loop is stuck": time.monotonic() - self._turned_s < STALL_S,
+            "a network thread has died": self._bus.is_alive,
+            "the planner cannot be restarted": self._planner.is_alive,
+        }
+        return [problem for problem, is_well in checks.items() if not is_well]
+
+    def why_unready(self) -> list[str]:
+        checks = {
+            "the broker is not connected": self._bus.is_connected,
+            "the planner is not running": self._planner.is_ready,
+            "another agent is running for this site": not self._presence.rival,
+            self._recorder.trouble or "": not self._recorder.trouble,
+        }
+        return self.why_dead() + [problem for problem, is_well in checks.items() if not is_well]
+
+    def _read_clock(self) -> None:
+        before_s, self._now_s, self._turned_s = self._now_s, time.time(), time.monotonic()
+        if abs(self._now_s - before_s) > STALL_S and self._bus.is_connected:
+            log.warning("time_jumped", by_s=round(self._now_s - before_s, 1))
+            self._feed(self._bus.read_field_again())
+
+    def _feed(self, news: Iterable[Event | Notice]) -> None:
+        for event in news:
+            if isinstance(event, Notice):
+                self._carry_out(event, None)
+                continue
+            effects = self.controller.handle(event, self._now_s)
+            self._count(event)
+            for effect in effects:
+                if isinstance(effect, State):
+                    self._narrator.follow(effect)
+            if self.controller.mattered:
+                self._recorder.note(Entry.of_input(event, self._now_s))
+                self._narrator.heard(event)
+            for effect in effects:
+                self._carry_out(effect, event)
+            if any(isinstance(effect, Command) for effect in effects):
+                self._flush()
+
+    def _count(self, event: Event) -> None:
+        if isinstance(event, Received):
+            self._metrics.received[event.message.topic].inc()
+        elif isinstance(event, Planned):
+            self._metrics.plan_seconds.observe(event.plan.timing.total_s)
+        elif isinstance(event, Connected):
+            self._metrics.connections.inc()
+
+    def _carry_out(self, effect: Effect, cause: Event | None) -> None:
+        match effect:
+            case Command() | PlanMessage() | Notice():
+                self._recorder.note(Entry.of_output(effect, self._now_s))
+                self._outbox.append(effect)
+            case State():
+                self._state = effect
+            case PlanRequest() | CheckRequest():
+                self._planner.submit(effect)
+            case Dropped():
+                topic = topic_of(self.controller.network.name, cause.message) if isinstance(cause, Received) else ""
+                self._metrics.drop("refused", topic, effect.reason)
+
+    def _flush(self) -> None:
+        is_stored = self._recorder.commit()
+        outbox, self._outbox = self._outbox, []
+        news: list[Event | Notice] = []
+        while self._unsent_notices and self._bus.publish(self._unsent_notices[0]):
+            self._unsent_notices.popleft()
+        for message in outbox:
+            if isinstance(message, Command):
+                news += self._send(message, is_stored=is_stored)
+            else:
+                self._publish(message)
+        if self._state:
+            self._publish(self._state)
+            self._state, self._heartbeat_s = None, self._now_s
+        if (trouble := self._recorder.trouble) != self._told_trouble:
+            self._told_trouble = trouble
+            news.append(Inhibited("journal-failed", trouble) if trouble else Permitted("journal-failed"))
+        if news:
+            self._feed(news)
+            self._flush()
+
+    def _send(self, command: Command, *, is_stored: bool) -> list[Event | Notice]:
+        news = self._bus.send(command, time.time()) if is_stored else None
+        if news is None:
+            cause = "it has expired, or the link has had a gap" if is_stored else "the journal could not store it"
+            self._narrator.withheld(command, cause)
+            return []
+        self._narrator.said(command)
+        self._metrics.count(command)
+        return news
+
+    def _publish(self, message: PlanMessage | Notice | State) -> None:
+        is_sent = self._bus.publish(message)
+        self._narrator.said(message)
+        self._metrics.count(message)
+        # An alarm is still worth hearing after a gap; what a second agent has to say is not.
+        if not is_sent and isinstance(message, Notice) and (not self._presence.rival or message.code == "second-agent"):
+            self._unsent_notices.append(message)

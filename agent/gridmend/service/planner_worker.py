@@ -1,0 +1,84 @@
+"""What runs in the planner's process. No other process of the agent loads OpenDSS or the solver."""
+
+import hashlib
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+import traceback
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import NamedTuple
+
+from gridmend.control.effects import Planning, Request
+from gridmend.control.events import Checked, Planned, PlannerFailed
+from gridmend.grid.errors import InputError
+from gridmend.grid.network import Network
+
+Answer = Planned | Checked | PlannerFailed
+
+
+class Loaded(NamedTuple):
+    network: Network
+    fingerprint: str
+
+
+class Warned(NamedTuple):
+    text: str
+
+
+class _WarningsToAgent(logging.Handler):
+    """The agent writes the log, in the format that it was asked for."""
+
+    def __init__(self, pipe: Connection) -> None:
+        super().__init__(logging.WARNING)
+        self._pipe = pipe
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._pipe.send(Warned(record.getMessage()))
+
+
+def serve(site_path: Path, pipe: Connection) -> None:
+    """Send `Loaded` or the reason why not, then answer each request. `None` asks only for a sign of life."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the agent ends this process
+    os.dup2(2, 1)  # the engines print banners, and standard output is for results
+    threading.Thread(target=_die_with_the_agent, daemon=True).start()
+    logging.getLogger().addHandler(_WarningsToAgent(pipe))
+    logging.captureWarnings(True)
+
+    from gridmend.planner import Planner
+
+    try:
+        planner = Planner.open(site_path)
+    except InputError as error:
+        pipe.send(str(error))
+        return
+    pipe.send(Loaded(planner.network, _fingerprint(planner.network)))
+    try:
+        while True:
+            request = pipe.recv()
+            pipe.send(None if request is None else _answer(request, planner))
+    except (EOFError, ConnectionError):
+        return
+
+
+def _answer(request: Request, planner: Planning) -> Answer:
+    try:
+        return request.answer(planner)
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{Path(place.filename).name}:{place.lineno}"
+        return PlannerFailed(request.request_id, f"it raised {type(error).__name__} at {where}: {error}")
+
+
+def _fingerprint(network: Network) -> str:
+    parts = (network.site.model_dump_json(), network.elements, network.switches, network.regulators)
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _die_with_the_agent() -> None:
+    """Else a solve would outlive an agent that was killed."""
+    if agent := multiprocessing.parent_process():
+        agent.join()
+        os._exit(0)
