@@ -1,0 +1,169 @@
+"""A tidy layout of zones on a grid: supply runs left to right, trunks are straight, and ties keep to the gaps."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import networkx as nx
+
+from gridmend.console.layout import Layout, Point, polyline
+from gridmend.grid.network import Network
+from gridmend.grid.topology import spread
+
+Cell = tuple[int, int]  # column, row
+Outline = dict[int, tuple[int, int]]  # column -> the top and bottom rows that a subtree takes, from its root's row
+
+COLUMN = 60.0
+SHAPE = 1.5  # the width over the height that the row pitch aims for
+ROW_RANGE = (18.0, 45.0)
+# Along a column: the switch that feeds a zone, the zone's middle, and the fork to the zones beyond.
+SWITCH_AT, MIDDLE_AT, FORK_AT = 0.35, 0.68, 1.0
+TURN_COST, SHARING_COST = 3, 12  # of a tie's route, in steps of half a cell
+
+
+@dataclass(frozen=True)
+class _Tree:
+    """The zones as they are normally fed. Those that are normally dark hang from an open switch."""
+
+    fed_by: dict[int, str | None]  # parents first
+    children: dict[int, list[int]]
+    roots: list[int]
+
+
+def schematic_layout(network: Network) -> Layout:
+    tree = _spanning_tree(network)
+    cells = _place(tree)
+    columns, rows = (max(axis) + 1 for axis in zip(*cells.values(), strict=True))
+    pitch = min(max(columns * COLUMN / SHAPE / rows, ROW_RANGE[0]), ROW_RANGE[1])
+
+    def along(zone: int, share: float) -> Point:
+        return Point((cells[zone][0] + share) * COLUMN, (cells[zone][1] + 0.5) * pitch)
+
+    zones = range(len(network.zones))
+    strokes = [
+        [polyline([along(zone, SWITCH_AT), along(zone, FORK_AT if tree.children[zone] else 0.85)])] for zone in zones
+    ]
+    switch_points = {}
+    for zone, name in tree.fed_by.items():
+        if name:
+            parent = network.switches[name].across(zone)
+            switch_points[name] = along(zone, SWITCH_AT)
+            strokes[parent].append(polyline([along(parent, FORK_AT), along(zone, 0), switch_points[name]]))
+    zone_paths = tuple("".join(paths) for paths in strokes)
+
+    ties = [switch for name, switch in network.switches.items() if name not in switch_points]
+    tie_paths = [""] * len(zones)
+    router = _Router(set(cells.values()), columns, rows)
+    for tie in ties:
+        halves = router.halves(cells[tie.zones[0]], cells[tie.zones[1]])
+        for zone, half in zip(tie.zones, halves, strict=True):
+            turns = [Point((x / 2 + MIDDLE_AT) * COLUMN, (y / 2 + 0.5) * pitch) for x, y in half]
+            tie_paths[zone] += polyline(turns)
+            switch_points[tie.name] = turns[-1]
+
+    bus_points = {name: along(bus.zone, MIDDLE_AT) for name, bus in network.buses.items()}
+    return Layout(
+        kind="schematic",
+        width=columns * COLUMN,
+        height=rows * pitch,
+        zone_paths=zone_paths,
+        tie_paths=tuple(tie_paths),
+        zone_points=tuple(along(zone, MIDDLE_AT) for zone in zones),
+        bus_points=bus_points,
+        switch_points=switch_points,
+        line_paths={line: zone_paths[zone] for zone, line in _first_lines(network).items()},
+    )
+
+
+def _spanning_tree(network: Network) -> _Tree:
+    fed_by = spread(network, [source.zone for source in network.sources.values()], lambda s: s.normally_closed)
+    while len(fed_by) < len(network.zones):
+        ways_on = (
+            (name, network.switches[name].across(zone)) for zone in fed_by for name in network.zones[zone].switches
+        )
+        apart = min(zone for zone in range(len(network.zones)) if zone not in fed_by)
+        switch, zone = next(((name, zone) for name, zone in ways_on if zone not in fed_by), (None, apart))
+        fed_by |= {**spread(network, [zone], lambda s: s.normally_closed), zone: switch}
+    children: dict[int, list[int]] = {zone: [] for zone in fed_by}
+    for zone, switch in fed_by.items():
+        if switch:
+            children[network.switches[switch].across(zone)].append(zone)
+    return _Tree(fed_by, children, [zone for zone, switch in fed_by.items() if switch is None])
+
+
+def _place(tree: _Tree) -> dict[int, Cell]:
+    """Pack each zone's subtrees round the deepest, as closely as their outlines allow."""
+    outlines: dict[int, Outline] = {}
+    row_shift: dict[int, int] = {}
+    for zone in reversed(tree.fed_by):
+        packed: Outline = {}
+        for child in sorted(tree.children[zone], key=lambda child: -len(outlines[child])):
+            row_shift[child] = min(_clearances(packed, outlines[child]), key=abs)
+            _merge(packed, outlines.pop(child), row_shift[child])
+        # The fork's upright stands in the zone's own column, so nothing else may come between its rows.
+        fork = [0, *(row_shift[child] for child in tree.children[zone])]
+        outlines[zone] = {0: (min(fork), max(fork))} | {column + 1: rows for column, rows in packed.items()}
+    cells: dict[int, Cell] = {}
+    forest: Outline = {}
+    for root in tree.roots:
+        cells[root] = (0, _clearances(forest, outlines[root])[0] + 1 if forest else 0)
+        _merge(forest, outlines[root], cells[root][1])
+    for zone in tree.fed_by:
+        column, row = cells[zone]
+        cells.update({child: (column + 1, row + row_shift[child]) for child in tree.children[zone]})
+    top = min(row for _, row in cells.values())
+    return {zone: (column, row - top) for zone, (column, row) in cells.items()}
+
+
+def _clearances(packed: Outline, outline: Outline) -> tuple[int, int]:
+    """The least shifts that put a subtree below, and above, what is already packed."""
+    shared = packed.keys() & outline.keys()
+    return (
+        max((packed[column][1] - outline[column][0] + 1 for column in shared), default=0),
+        min((packed[column][0] - outline[column][1] - 1 for column in shared), default=0),
+    )
+
+
+def _merge(packed: Outline, outline: Outline, shift: int) -> None:
+    for column, (top, bottom) in outline.items():
+        old_top, old_bottom = packed.get(column, (top + shift, bottom + shift))
+        packed[column] = (min(old_top, top + shift), max(old_bottom, bottom + shift))
+
+
+class _Router:
+    """Finds ways for ties on a lattice of half cells. They cross other lines at right angles and avoid each other."""
+
+    def __init__(self, taken: set[Cell], columns: int, rows: int) -> None:
+        self._lattice = nx.Graph()  # its nodes are (x, y, whether the route is upright there)
+        for x in range(2 * columns):
+            for y in range(-1, 2 * rows, 2):
+                self._lattice.add_edge((x, y, False), (x + 1, y, False), weight=1)
+                self._lattice.add_edge((x, y, False), (x, y, True), weight=TURN_COST)
+                if y < 2 * rows - 1 and (x % 2 or (x // 2, (y + 1) // 2) not in taken):
+                    self._lattice.add_edge((x, y, True), (x, y + 2, True), weight=2)
+
+    def halves(self, start: Cell, end: Cell) -> tuple[list[Point], list[Point]]:
+        """The lattice points from each of two zones to the tie's switch, which stands in a gap between rows."""
+        ends = [(2 * column, 2 * row, True) for column, row in (start, end)]
+        if start == end:
+            x, y, _ = ends[0]
+            return [Point(x, y), Point(x, y - 1)], [Point(x + 0.3, y), Point(x + 0.3, y - 1), Point(x, y - 1)]
+        for x, y, _ in ends:
+            for gap in ((x, y - 1, True), (x, y + 1, True)):
+                self._lattice.add_edge((x, y, True), gap, weight=1 + self._lattice.nodes[gap].get("toll", 0))
+        _, route = nx.bidirectional_dijkstra(self._lattice, *ends)
+        for step in pairwise(route):
+            self._lattice.edges[step]["weight"] += SHARING_COST
+            self._lattice.nodes[step[1]]["toll"] = SHARING_COST
+        self._lattice.remove_nodes_from(ends)
+        points = list(dict.fromkeys(Point(x, y) for x, y, _ in route))
+        middle = len(points) // 2
+        return points[: middle + 1], points[: middle - 1 : -1]
+
+
+def _first_lines(network: Network) -> dict[int, str]:
+    """One line of each zone that has any, to stand for the zone."""
+    lines: dict[int, str] = {}
+    for name, branch in network.branches.items():
+        if name.startswith("line.") and name not in network.switches and branch.normally_closed:
+            lines.setdefault(network.buses[branch.buses[0]].zone, name)
+    return lines

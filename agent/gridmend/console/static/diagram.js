@@ -1,0 +1,174 @@
+"use strict";
+// Pan, zoom and label placement for one-line diagrams.
+
+const MARGIN_PX = 44;
+const DEEPEST_ZOOM = 400;
+const DRAG_PX = 4; // a pointer that moves less has clicked
+const ROOM_PX2 = 9000; // screen area for each mark, below which a view is crowded
+
+class Viewer {
+  static all = [];
+
+  constructor(element) {
+    this.element = element;
+    this.svg = element.querySelector("svg");
+    this.whole = [{ x: 0, y: 0 }, { x: +element.dataset.width, y: +element.dataset.height }];
+    this.view = null; // {x, y, pixel}: the centre, and drawing units a pixel. Null fits everything.
+    this.pointers = new Map();
+    this.listen();
+    element.querySelector(".zoom").hidden = false;
+    new ResizeObserver(() => this.redraw()).observe(element);
+    Viewer.all.push(this);
+  }
+
+  listen() {
+    const { svg } = this;
+    const buttons = {
+      in: () => this.zoom(1 / 1.6),
+      out: () => this.zoom(1.6),
+      all: () => this.show(null),
+      trouble: () => this.showTrouble(),
+    };
+    this.element.querySelector(".zoom").addEventListener("click", (event) => buttons[event.target.dataset.view]?.());
+    svg.addEventListener("wheel", (event) => {
+      // In a long page the wheel goes on scrolling it, until the diagram has been clicked.
+      if (document.body.matches(".report") && !event.ctrlKey && document.activeElement !== svg) return;
+      event.preventDefault();
+      this.zoom(Math.exp(Math.max(-0.4, Math.min(0.4, event.deltaY / (event.deltaMode ? 12 : 400)))), event);
+    }, { passive: false });
+    svg.addEventListener("keydown", (event) => {
+      const keys = {
+        "+": buttons.in, "=": buttons.in, "-": buttons.out, 0: buttons.all,
+        ArrowLeft: () => this.pan(60, 0), ArrowRight: () => this.pan(-60, 0),
+        ArrowUp: () => this.pan(0, 60), ArrowDown: () => this.pan(0, -60),
+      };
+      if (!(event.key in keys) || event.ctrlKey || event.metaKey) return;
+      event.preventDefault();
+      keys[event.key]();
+    });
+    svg.addEventListener("pointerdown", (event) => {
+      if (event.button !== 0) return;
+      this.pointers.set(event.pointerId, event);
+      this.dragged = false;
+    });
+    addEventListener("pointermove", (event) => this.drag(event));
+    for (const end of ["pointerup", "pointercancel"]) addEventListener(end, (event) => this.pointers.delete(event.pointerId));
+  }
+
+  drag(event) {
+    const last = this.pointers.get(event.pointerId);
+    const apart = (a, b) => Math.hypot(a.clientX - b.clientX, a.clientY - b.clientY);
+    if (!last || (!this.dragged && apart(last, event) < DRAG_PX)) return;
+    this.dragged = true;
+    const other = [...this.pointers.values()].find((pointer) => pointer !== last);
+    if (other) this.zoom(apart(last, other) / Math.max(1, apart(event, other)), other);
+    else this.pan(event.clientX - last.clientX, event.clientY - last.clientY);
+    this.pointers.set(event.pointerId, event);
+  }
+
+  get current() {
+    return this.view ?? this.fitting(this.whole);
+  }
+
+  fitting(points) {
+    const [xs, ys] = [points.map((point) => point.x), points.map((point) => point.y)];
+    const [left, right, top, bottom] = [Math.min(...xs), Math.max(...xs), Math.min(...ys), Math.max(...ys)];
+    const room = (pixels) => Math.max(1, pixels - 2 * MARGIN_PX);
+    const pixel = Math.max((right - left) / room(this.element.clientWidth), (bottom - top) / room(this.element.clientHeight));
+    return { x: (left + right) / 2, y: (top + bottom) / 2, pixel };
+  }
+
+  pan(rightPx, downPx) {
+    const { x, y, pixel } = this.current;
+    this.show({ x: x - rightPx * pixel, y: y - downPx * pixel, pixel });
+  }
+
+  // Widen the view by `factor`, keeping still what lies under the pointer.
+  zoom(factor, pointer) {
+    const { x, y, pixel } = this.current;
+    const widest = this.fitting(this.whole).pixel;
+    const next = Math.max(widest / DEEPEST_ZOOM, Math.min(2 * widest, pixel * factor));
+    const box = this.element.getBoundingClientRect();
+    const rightPx = pointer ? pointer.clientX - box.left - box.width / 2 : 0;
+    const downPx = pointer ? pointer.clientY - box.top - box.height / 2 : 0;
+    this.show({ x: x + rightPx * (pixel - next), y: y + downPx * (pixel - next), pixel: next });
+  }
+
+  // Take in these points, with enough round them to tell where they are.
+  showPoints(points) {
+    if (!points.length) return this.show(null);
+    const [view, widest] = [this.fitting(points), this.fitting(this.whole).pixel];
+    const pixel = Math.max(view.pixel * 1.2, widest / 4);
+    this.show(pixel < widest * 0.8 ? { ...view, pixel } : null);
+  }
+
+  showTrouble() {
+    const numbers = this.linked().flatMap((viewer) => viewer.svg.querySelector(".zones").dataset.trouble.split(" ").filter(Boolean));
+    this.showPoints(numbers.flatMap((x, index) => (index % 2 ? [] : [{ x: +x, y: +numbers[index + 1] }])));
+  }
+
+  linked() {
+    return Viewer.all.filter((viewer) => viewer.element.dataset.group === this.element.dataset.group);
+  }
+
+  show(view) {
+    for (const viewer of this.linked()) {
+      viewer.view = view;
+      viewer.redraw();
+    }
+  }
+
+  redraw() {
+    const { clientWidth: width, clientHeight: height } = this.element;
+    if (!width || !height) return;
+    const { x, y, pixel } = this.current;
+    const [left, top] = [x - (width * pixel) / 2, y - (height * pixel) / 2];
+    this.svg.setAttribute("viewBox", [left, top, width * pixel, height * pixel].join(" "));
+    this.svg.querySelector(".marks")?.style.setProperty("--pixel", pixel);
+    const marks = [...this.svg.querySelectorAll(".mark")]
+      .map((node) => {
+        const at = Viewer.placeOf(node);
+        return { x: (at.x - left) / pixel, y: (at.y - top) / pixel, rank: +node.dataset.rank, node };
+      })
+      .filter((mark) => mark.x > 0 && mark.x < width && mark.y > 0 && mark.y < height);
+    const crowded = marks.length * ROOM_PX2 > width * height * 0.6;
+    this.svg.classList.toggle("crowded", crowded);
+    placeLabels(marks, width, height, crowded);
+  }
+
+  static placeOf(mark) {
+    const { e: x, f: y } = mark.transform.baseVal.getItem(0).matrix;
+    return { x, y };
+  }
+}
+
+// Give each label the first free place round its symbol, the most important first. The lesser ones hide if there is none.
+function placeLabels(marks, width, height, crowded) {
+  const clash = (a, b) => Math.abs(a.x - b.x) < a.halfWidth + b.halfWidth && Math.abs(a.y - b.y) < a.halfHeight + b.halfHeight;
+  const radius = (mark) => (mark.rank === 3 ? 3 : mark.node.matches(".fault, .source, .running, .next") ? 12 : 7);
+  const taken = marks.map((mark) => ({ ...mark, halfWidth: radius(mark), halfHeight: radius(mark) }));
+  const named = new Set();
+  for (const mark of marks.sort((a, b) => a.rank - b.rank)) {
+    const text = mark.node.querySelector("text");
+    if (!text) continue;
+    const halfWidth = text.textContent.length * (mark.rank < 2 ? 3.7 : 3.3) + 2;
+    const gap = radius(mark) + 3;
+    const [above, below] = [mark.node.matches(".tag") ? 32 : gap + 8, mark.node.matches(".blocked") ? 32 : gap + 8];
+    const aside = halfWidth + gap;
+    const places = [[0, -above], [0, below], [aside, -above], [aside, below], [-aside, -above], [-aside, below], [aside, 0], [-aside, 0], [0, -above - 14], [0, below + 14]]
+      .slice(0, mark.rank === 3 ? 2 : undefined)
+      .map(([dx, dy]) => ({ x: mark.x + dx, y: mark.y + dy, halfWidth, halfHeight: 7, rank: -1 }))
+      .filter((box) => box.x > halfWidth && box.x < width - halfWidth && box.y > 7 && box.y < height - 7);
+    const freeOf = (obstacles) => places.find((box) => !obstacles.some((other) => clash(box, other)));
+    const wanted = mark.rank === 0 || (!(crowded && mark.rank === 3) && !named.has(mark.node.dataset.element));
+    const place = wanted && (freeOf(taken) ?? (mark.rank < 2 ? freeOf(taken.filter((other) => other.rank < 2)) : null) ?? (mark.rank === 0 ? places[0] : null));
+    text.style.visibility = place ? "visible" : "hidden";
+    if (!place) continue;
+    text.setAttribute("x", place.x - mark.x);
+    text.setAttribute("y", place.y - mark.y + 4);
+    taken.push(place);
+    named.add(mark.node.dataset.element);
+  }
+}
+
+for (const element of document.querySelectorAll(".viewer")) new Viewer(element);

@@ -1,0 +1,125 @@
+"""What the console has heard from the agent, and how far that can be trusted."""
+
+import threading
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import structlog
+
+from gridmend.console.chart import duration
+from gridmend.messages.outbound import AgentStatus, Notice, PlanMessage, State
+from gridmend.messages.wire import MessageError, parse_outbound, topic_filter
+from gridmend.service.link import Message
+
+STALE_AFTER_BEATS = 2
+KEPT_NOTICES = 100
+KEPT_POINTS = 1000
+
+log = structlog.get_logger()
+
+
+class Doubt(NamedTuple):
+    """Why the view may not show the network as it is."""
+
+    headline: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class LoadHistory:
+    """The restored load of the latest outage."""
+
+    incident_id: str | None = None
+    from_start: bool = True  # false if the outage was under way when the console first heard of it
+    outage_kw: float = 0.0
+    points: tuple[tuple[float, float], ...] = ()  # (epoch seconds, kW) at each change
+
+    def after(self, last: State | None, state: State) -> "LoadHistory":
+        if not state.outage_kw:
+            return self
+        point = (state.ts_s, state.restored_kw)
+        is_another = None not in (self.incident_id, state.incident_id) and self.incident_id != state.incident_id
+        if not self.points or is_another or (last and not last.outage_kw and not state.restored_kw):
+            return LoadHistory(state.incident_id, last is not None, state.outage_kw, (point,))
+        is_news = state.restored_kw != self.points[-1][1] and len(self.points) < KEPT_POINTS
+        return replace(
+            self,
+            incident_id=state.incident_id or self.incident_id,
+            outage_kw=state.outage_kw,
+            points=(*self.points, point) if is_news else self.points,
+        )
+
+
+@dataclass(frozen=True)
+class View:
+    connected: bool = False
+    agent_online: bool | None = None  # None until it has said
+    state: State | None = None
+    heard_s: float = 0.0  # when `state` was true: its own time, or when it arrived if that is earlier
+    plan: PlanMessage | None = None
+    notices: tuple[Notice, ...] = ()  # newest first
+    history: LoadHistory = LoadHistory()
+
+    def doubt(self, now_s: float) -> Doubt | None:
+        if not self.connected:
+            return Doubt("No link to the broker", "This view is stale. The console keeps trying to reconnect.")
+        if self.agent_online is False:
+            return Doubt("Agent offline", "It is not watching or switching. This view is stale.")
+        if self.state is None:
+            return Doubt("Nothing heard from the agent", "The diagram shows the model's normal state, not the field.")
+        if self.is_overdue(now_s):
+            age = duration(round(now_s - self.heard_s))
+            return Doubt("View is stale", f"The agent's last report is {age} old, or its clock is behind.")
+        return None
+
+    def is_overdue(self, now_s: float) -> bool:
+        return self.state is None or now_s - self.heard_s > STALE_AFTER_BEATS * self.state.heartbeat_s
+
+    def after(self, message: object, now_s: float) -> "View":
+        match message:
+            case AgentStatus():
+                return replace(self, agent_online=message.online)
+            case PlanMessage():
+                return replace(self, plan=message)
+            case Notice() if message not in self.notices:
+                return replace(self, notices=(message, *self.notices[: KEPT_NOTICES - 1]))
+            case State() if message != self.state and not self._is_late(message, now_s):
+                history = self.history.after(self.state, message)
+                return replace(self, state=message, heard_s=min(now_s, message.ts_s), history=history)
+        return self
+
+    def _is_late(self, state: State, now_s: float) -> bool:
+        """An overdue view takes any report, or a clock that was set back would freeze it."""
+        return self.state is not None and state.ts < self.state.ts and not self.is_overdue(now_s)
+
+
+class Watch:
+    """Keeps the view. The link's threads write, and any thread may read `view`."""
+
+    def __init__(self, site_name: str) -> None:
+        self._site_name = site_name
+        self.subscriptions = [topic_filter(site_name, model) for model in (AgentStatus, State, PlanMessage, Notice)]
+        self.view = View()
+        self._changed = threading.Condition()
+
+    def receive(self, message: Message, now_s: float) -> None:
+        try:
+            parsed = parse_outbound(self._site_name, message.topic, message.payload)
+        except MessageError as error:
+            log.warning("message_dropped", topic=message.topic, cause=str(error))
+            return
+        with self._changed:
+            self.view = self.view.after(parsed, now_s)
+            self._changed.notify_all()
+
+    def set_connected(self, connected: bool) -> None:
+        with self._changed:
+            self.view = replace(self.view, connected=connected)
+
+    def answer_to(self, request_id: str, timeout_s: float) -> Notice | None:
+        """Wait for the agent to accept or refuse an operator's request."""
+        with self._changed:
+            return self._changed.wait_for(
+                lambda: next((notice for notice in self.view.notices if notice.request_id == request_id), None),
+                timeout_s,
+            )
