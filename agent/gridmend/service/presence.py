@@ -43,7 +43,8 @@ class Presence:
         """What to announce now, if anything."""
         if self.rival:
             if now_s - self._rival_heard_s >= self.takeover_s:
-                self.rival, self._dead_run_id = None, self.rival.rpartition("-")[2]
+                self._dead_run_id = self.rival.rpartition("-")[2]
+                self.rival = None
             return None
         if now_s < self._announce_at_s:
             return None
