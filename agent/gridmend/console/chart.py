@@ -81,7 +81,7 @@ def _chart(
     series: Sequence[Series], across: Callable[[float], float], ticks: list[Tick], title: str, take_in: Sequence[float]
 ) -> Chart:
     values = [*take_in, *(y for line in series for _, y in line.points)]
-    levels = _round_levels(min(values), max(values))
+    levels = round_levels(min(values), max(values))
 
     def down(value: float) -> float:
         return 100 * (levels[-1] - value) / (levels[-1] - levels[0])
@@ -99,9 +99,9 @@ def _chart(
     )
 
 
-def _round_levels(low: float, high: float) -> list[float]:
-    """A few evenly spaced round numbers that take in both."""
-    rough = max(high - low, 0.01) / 5
+def round_levels(low: float, high: float) -> list[float]:
+    """Up to six evenly spaced round numbers that take in both."""
+    rough = max(high - low, 0.01) / 4
     power = 10.0 ** math.floor(math.log10(rough))
     step = next(power * digit for digit in (1, 2, 5, 10) if power * digit >= rough)
     first = math.floor(low / step + 1e-9)

@@ -95,12 +95,13 @@ class Diagram:
         strokes = [self._stroke(zone, supply.get(zone), faulted, perhaps_live) for zone in range(len(network.zones))]
         marks = [
             *(self._switch_mark(snapshot, switch) for switch in network.switches.values()),
+            *self._size_marks(),
             *self._supply_marks(snapshot),
             *self._load_marks(snapshot, supply),
             *self._trouble_marks(snapshot),
         ]
         if next_device:
-            marks.append(self._mark(next_device, "next", "is operated next", Rank.TROUBLE, label=""))
+            marks.append(self._mark(next_device, "next", "is operated next", Rank.TROUBLE))
         kw: dict[str, float] = defaultdict(float)
         for name, load in network.loads.items():
             if load.zone in supply and snapshot.position(network, name) == "closed":
@@ -147,6 +148,12 @@ class Diagram:
         words += "" if switch.remote else " (manual)"
         symbol = "breaker" if position == "closed" and switch.protective else position
         return self._mark(switch.name, symbol, words, rank, look="" if is_normal else "changed")
+
+    def _size_marks(self) -> Iterator[Mark]:
+        """On a schematic all zones look alike, so each says how much load it has."""
+        for zone, at in zip(self.network.zones, self.layout.zone_points, strict=True):
+            if zone.kw >= 1 and self.layout.kind == "schematic":
+                yield Mark(zone.name, at, "size", "", f"{zone.kw:,.0f} kW", f"Zone {zone.name}", Rank.DETAIL)
 
     def _supply_marks(self, snapshot: Snapshot) -> Iterator[Mark]:
         for name, source in self.network.sources.items():

@@ -2,7 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal, NamedTuple
+
+import networkx as nx
 
 from gridmend.grid.network import Branch, Network
 
@@ -23,6 +26,18 @@ class Point(NamedTuple):
 def polyline(points: Iterable[Point]) -> str:
     """SVG path data through these points."""
     return "M" + " ".join(map(str, points))
+
+
+def joined(strokes: Iterable[list[Point]]) -> str:
+    """Path data in long runs, since a dash pattern starts afresh at every break."""
+    graph = nx.Graph(pair for stroke in strokes for pair in pairwise(stroke))
+    runs: list[list[Point]] = []
+    for start, end in nx.edge_dfs(graph):
+        if runs and runs[-1][-1] == start:
+            runs[-1].append(end)
+        else:
+            runs.append([start, end])
+    return "".join(map(polyline, runs))
 
 
 @dataclass(frozen=True)

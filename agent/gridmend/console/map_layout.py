@@ -5,7 +5,7 @@ from statistics import fmean, median
 
 import networkx as nx
 
-from gridmend.console.layout import Layout, Point, polyline
+from gridmend.console.layout import Layout, Point, joined, polyline
 from gridmend.grid.network import Network
 
 SIDE = 1000.0  # of the longer edge, in drawing units
@@ -21,23 +21,23 @@ def map_layout(network: Network) -> Layout | None:
     if len(primary & given.keys()) < LEAST_PLACED * len(primary) or len(set(given.values())) < 2:
         return None
     points = _with_neighbours(network, _projected(given))
-    strokes: list[list[str]] = [[] for _ in network.zones]
+    strokes: list[list[list[Point]]] = [[] for _ in network.zones]
     switch_points, line_paths = {}, {}
     for name, branch in network.branches.items():
         ends = [points[bus] for bus in branch.buses]
         if switch := network.switches.get(name):
             switch_points[name] = ends[0].towards(ends[1])
             for zone, end in zip(switch.zones, ends, strict=True):
-                strokes[zone].append(polyline([end, switch_points[name]]))
+                strokes[zone].append([end, switch_points[name]])
         elif branch.normally_closed and primary.issuperset(branch.buses) and len(set(ends)) > 1:
-            strokes[network.buses[branch.buses[0]].zone].append(polyline(ends))
+            strokes[network.buses[branch.buses[0]].zone].append(ends)
             if name.startswith("line."):
                 line_paths[name] = polyline(ends)
     return Layout(
         kind="map",
         width=max(point.x for point in points.values()),
         height=max(point.y for point in points.values()),
-        zone_paths=tuple("".join(paths) for paths in strokes),
+        zone_paths=tuple(map(joined, strokes)),
         tie_paths=("",) * len(strokes),
         zone_points=tuple(_middlemost([points[bus] for bus in zone.buses]) for zone in network.zones),
         bus_points=points,

@@ -35,13 +35,17 @@ class Panels:
         strangers = sorted(_named_in(state) - network.elements.keys()) if state else []
         return {
             "banner": render("panels/banner.html", doubt=doubt, strangers=strangers),
-            "status": render("panels/status.html", state=state),
-            "plan": render("panels/plan.html", state=state, plan=plan, progress=progress),
+            "status": render("panels/status.html", state=state, place=self._place),
+            "plan": render("panels/plan.html", state=state, plan=plan, progress=progress, place=self._place),
             "actions": render("panels/actions.html", view=view, trusted=not doubt, approvable=approvable_plan(view)),
             "curve": render("panels/curve.html", chart=restored_load_chart(view, now_s)),
             "alarms": render("panels/alarms.html", state=state, notices=view.notices, trusted=not doubt),
             **self._drawing(_snapshot(network, state), next_device if next_device in network.elements else None),
         }
+
+    def _place(self, element: str) -> str:
+        network = self.diagram.network
+        return str(self.diagram.layout.locate(network, element)) if element in network.elements else ""
 
     def _drawing(self, snapshot: Snapshot, next_device: str | None) -> dict[str, str]:
         """The diagram is the costly part, and changes least."""

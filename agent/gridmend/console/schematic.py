@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import networkx as nx
 
-from gridmend.console.layout import Layout, Point, polyline
+from gridmend.console.layout import Layout, Point, joined, polyline
 from gridmend.grid.network import Network
 from gridmend.grid.topology import spread
 
@@ -13,10 +13,12 @@ Cell = tuple[int, int]  # column, row
 Outline = dict[int, tuple[int, int]]  # column -> the top and bottom rows that a subtree takes, from its root's row
 
 COLUMN = 60.0
-SHAPE = 1.5  # the width over the height that the row pitch aims for
-ROW_RANGE = (18.0, 45.0)
-# Along a column: the switch that feeds a zone, the zone's middle, and the fork to the zones beyond.
-SWITCH_AT, MIDDLE_AT, FORK_AT = 0.35, 0.68, 1.0
+SHAPE = 2.0  # the width over the height that the row pitch aims for
+ROW_RANGE = (14.0, 36.0)
+# Along a column: the switch that feeds a zone, the zone's middle, and its dead end or its fork to the zones beyond.
+SWITCH_AT, MIDDLE_AT, END_AT, FORK_AT = 0.35, 0.68, 0.85, 1.0
+HEIGHT_COST = 2  # a row of the page counts as this many rows of tie
+UNTANGLING_EFFORT = 40_000  # zones placed in all the trials, which bounds the time on a large network
 TURN_COST, SHARING_COST = 3, 12  # of a tie's route, in steps of half a cell
 
 
@@ -31,26 +33,24 @@ class _Tree:
 
 def schematic_layout(network: Network) -> Layout:
     tree = _spanning_tree(network)
-    cells = _place(tree)
+    ties = [switch for name, switch in network.switches.items() if name not in tree.fed_by.values()]
+    cells = _untangled(tree, [tie.zones for tie in ties])
     columns, rows = (max(axis) + 1 for axis in zip(*cells.values(), strict=True))
     pitch = min(max(columns * COLUMN / SHAPE / rows, ROW_RANGE[0]), ROW_RANGE[1])
 
     def along(zone: int, share: float) -> Point:
         return Point((cells[zone][0] + share) * COLUMN, (cells[zone][1] + 0.5) * pitch)
 
-    zones = range(len(network.zones))
-    strokes = [
-        [polyline([along(zone, SWITCH_AT), along(zone, FORK_AT if tree.children[zone] else 0.85)])] for zone in zones
-    ]
-    switch_points = {}
-    for zone, name in tree.fed_by.items():
-        if name:
-            parent = network.switches[name].across(zone)
-            switch_points[name] = along(zone, SWITCH_AT)
-            strokes[parent].append(polyline([along(parent, FORK_AT), along(zone, 0), switch_points[name]]))
-    zone_paths = tuple("".join(paths) for paths in strokes)
+    def zone_path(zone: int) -> str:
+        children = tree.children[zone]
+        start, end = SWITCH_AT if tree.fed_by[zone] else MIDDLE_AT, FORK_AT if children else END_AT
+        upright = sorted({along(zone, end), *(along(child, 0) for child in children)})
+        arms = ([along(child, 0), along(child, SWITCH_AT)] for child in children)
+        return joined([[along(zone, start), along(zone, end)], upright, *arms])
 
-    ties = [switch for name, switch in network.switches.items() if name not in switch_points]
+    zones = range(len(network.zones))
+    zone_paths = tuple(map(zone_path, zones))
+    switch_points = {switch: along(zone, SWITCH_AT) for zone, switch in tree.fed_by.items() if switch}
     tie_paths = [""] * len(zones)
     router = _Router(set(cells.values()), columns, rows)
     for tie in ties:
@@ -90,14 +90,34 @@ def _spanning_tree(network: Network) -> _Tree:
     return _Tree(fed_by, children, [zone for zone, switch in fed_by.items() if switch is None])
 
 
-def _place(tree: _Tree) -> dict[int, Cell]:
-    """Pack each zone's subtrees round the deepest, as closely as their outlines allow."""
+def _untangled(tree: _Tree, ties: list[tuple[int, int]]) -> dict[int, Cell]:
+    """Move branches to the other side of their trunks, for as long as that shortens the ties and the page."""
+
+    def sprawl(cells: dict[int, Cell]) -> int:
+        return sum(abs(cells[a][1] - cells[b][1]) for a, b in ties) + HEIGHT_COST * max(r for _, r in cells.values())
+
+    tied = {zone for tie in ties for zone in tie}
+    for zone in reversed(tree.fed_by):
+        if tied.intersection(tree.children[zone]):
+            tied.add(zone)
+    forks = [tree.children[zone] for zone in tree.fed_by if len(tree.children[zone]) > 1]
+    branches = [zone for fork in forks for zone in fork if zone in tied]
+    flipped: frozenset[int] = frozenset()
+    best = _place(tree, flipped)
+    for zone in (branches * 2)[: UNTANGLING_EFFORT // len(best)]:
+        if sprawl(cells := _place(tree, flipped ^ {zone})) < sprawl(best):
+            best, flipped = cells, flipped ^ {zone}
+    return best
+
+
+def _place(tree: _Tree, flipped: frozenset[int]) -> dict[int, Cell]:
+    """Pack each zone's subtrees round the deepest, on the nearer side, or the farther if they are `flipped`."""
     outlines: dict[int, Outline] = {}
     row_shift: dict[int, int] = {}
     for zone in reversed(tree.fed_by):
         packed: Outline = {}
         for child in sorted(tree.children[zone], key=lambda child: -len(outlines[child])):
-            row_shift[child] = min(_clearances(packed, outlines[child]), key=abs)
+            row_shift[child] = sorted(_clearances(packed, outlines[child]), key=abs)[child in flipped]
             _merge(packed, outlines.pop(child), row_shift[child])
         # The fork's upright stands in the zone's own column, so nothing else may come between its rows.
         fork = [0, *(row_shift[child] for child in tree.children[zone])]

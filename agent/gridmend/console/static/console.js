@@ -111,11 +111,6 @@ function ask(button) {
   (by.value ? cancel : by).focus(); // a stray Enter must not switch
 }
 
-function find(element) {
-  const marks = [...viewer.svg.querySelectorAll(".mark")].filter((mark) => mark.dataset.element === element);
-  if (marks.length) viewer.showPoints(marks.map(Viewer.placeOf));
-}
-
 // The address that the console prints carries the token. Keep it for this tab, and out of the address bar.
 function takeToken() {
   const token = new URLSearchParams(location.hash.slice(1)).get("token");
@@ -133,7 +128,7 @@ form.addEventListener("submit", (event) => {
 });
 document.addEventListener("click", ({ target }) => {
   if (target.dataset.action) ask(target);
-  else if (target.dataset.find) find(target.dataset.find);
+  else if (target.dataset.find) viewer.showPoints(target.dataset.find);
   else if (target.dataset.line && !viewer.dragged) post("demo/strike", { element: target.dataset.line });
   else if (target.id === "repair") post("demo/repair", {});
 });

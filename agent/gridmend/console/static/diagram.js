@@ -1,10 +1,11 @@
 "use strict";
 // Pan, zoom and label placement for one-line diagrams.
 
-const MARGIN_PX = 44;
+const MARGIN_PX = 30;
 const DEEPEST_ZOOM = 400;
 const DRAG_PX = 4; // a pointer that moves less has clicked
-const ROOM_PX2 = 9000; // screen area for each mark, below which a view is crowded
+const ROOM_PX2 = 11000; // screen area for each mark, below which a view is crowded
+const [TROUBLE, CHANGED, DETAIL] = [0, 1, 3]; // ranks of marks, as in diagram.py
 
 class Viewer {
   static all = [];
@@ -94,8 +95,9 @@ class Viewer {
     this.show({ x: x + rightPx * (pixel - next), y: y + downPx * (pixel - next), pixel: next });
   }
 
-  // Take in these points, with enough round them to tell where they are.
-  showPoints(points) {
+  // Take in the points "x y x y ...", with enough round them to tell where they are.
+  showPoints(coordinates) {
+    const points = [...coordinates.matchAll(/(\S+) (\S+)/g)].map(([, x, y]) => ({ x: +x, y: +y }));
     if (!points.length) return this.show(null);
     const [view, widest] = [this.fitting(points), this.fitting(this.whole).pixel];
     const pixel = Math.max(view.pixel * 1.2, widest / 4);
@@ -103,8 +105,7 @@ class Viewer {
   }
 
   showTrouble() {
-    const numbers = this.linked().flatMap((viewer) => viewer.svg.querySelector(".zones").dataset.trouble.split(" ").filter(Boolean));
-    this.showPoints(numbers.flatMap((x, index) => (index % 2 ? [] : [{ x: +x, y: +numbers[index + 1] }])));
+    this.showPoints(this.linked().map((viewer) => viewer.svg.querySelector(".zones")?.dataset.trouble ?? "").join(" "));
   }
 
   linked() {
@@ -131,7 +132,7 @@ class Viewer {
         return { x: (at.x - left) / pixel, y: (at.y - top) / pixel, rank: +node.dataset.rank, node };
       })
       .filter((mark) => mark.x > 0 && mark.x < width && mark.y > 0 && mark.y < height);
-    const crowded = marks.length * ROOM_PX2 > width * height * 0.6;
+    const crowded = marks.filter((mark) => !mark.node.matches(".size")).length * ROOM_PX2 > width * height;
     this.svg.classList.toggle("crowded", crowded);
     placeLabels(marks, width, height, crowded);
   }
@@ -142,31 +143,39 @@ class Viewer {
   }
 }
 
-// Give each label the first free place round its symbol, the most important first. The lesser ones hide if there is none.
+// The room that a mark's symbol takes on the screen. A tag stands above its device, and a warning sign below.
+function symbolBox({ x, y, rank, node }) {
+  const half = rank === DETAIL ? 3 : node.matches(".fault, .source, .running, .next") ? 11 : 7;
+  const drop = node.matches(".tag") ? -15 : node.matches(".blocked") ? 15 : 0;
+  return { x, y: y + drop, halfWidth: half, halfHeight: half, rank };
+}
+
+// Where a label could stand beside its symbol, the best place first.
+function labelBoxes(symbol, text) {
+  const halfWidth = text.length * (symbol.rank <= CHANGED ? 3.8 : 3.3) + 1;
+  const [over, beside, askew] = [symbol.halfHeight + 10, halfWidth + symbol.halfWidth + 3, halfWidth - 4];
+  const shifts = [[0, -over], [0, over], [askew, -over], [askew, over], [-askew, -over], [-askew, over], [beside, 0], [-beside, 0]];
+  return shifts.map(([dx, dy]) => ({ x: symbol.x + dx, y: symbol.y + dy, halfWidth, halfHeight: 6, rank: TROUBLE }));
+}
+
+// Give each label the first free place, the most important first. The lesser ones hide if there is none.
 function placeLabels(marks, width, height, crowded) {
   const clash = (a, b) => Math.abs(a.x - b.x) < a.halfWidth + b.halfWidth && Math.abs(a.y - b.y) < a.halfHeight + b.halfHeight;
-  const radius = (mark) => (mark.rank === 3 ? 3 : mark.node.matches(".fault, .source, .running, .next") ? 12 : 7);
-  const taken = marks.map((mark) => ({ ...mark, halfWidth: radius(mark), halfHeight: radius(mark) }));
+  const inView = (box) => box.x > box.halfWidth && box.x < width - box.halfWidth && box.y > 7 && box.y < height - 7;
+  const taken = marks.map(symbolBox);
   const named = new Set();
   for (const mark of marks.sort((a, b) => a.rank - b.rank)) {
     const text = mark.node.querySelector("text");
     if (!text) continue;
-    const halfWidth = text.textContent.length * (mark.rank < 2 ? 3.7 : 3.3) + 2;
-    const gap = radius(mark) + 3;
-    const [above, below] = [mark.node.matches(".tag") ? 32 : gap + 8, mark.node.matches(".blocked") ? 32 : gap + 8];
-    const aside = halfWidth + gap;
-    const places = [[0, -above], [0, below], [aside, -above], [aside, below], [-aside, -above], [-aside, below], [aside, 0], [-aside, 0], [0, -above - 14], [0, below + 14]]
-      .slice(0, mark.rank === 3 ? 2 : undefined)
-      .map(([dx, dy]) => ({ x: mark.x + dx, y: mark.y + dy, halfWidth, halfHeight: 7, rank: -1 }))
-      .filter((box) => box.x > halfWidth && box.x < width - halfWidth && box.y > 7 && box.y < height - 7);
-    const freeOf = (obstacles) => places.find((box) => !obstacles.some((other) => clash(box, other)));
-    const wanted = mark.rank === 0 || (!(crowded && mark.rank === 3) && !named.has(mark.node.dataset.element));
-    const place = wanted && (freeOf(taken) ?? (mark.rank < 2 ? freeOf(taken.filter((other) => other.rank < 2)) : null) ?? (mark.rank === 0 ? places[0] : null));
-    text.style.visibility = place ? "visible" : "hidden";
-    if (!place) continue;
-    text.setAttribute("x", place.x - mark.x);
-    text.setAttribute("y", place.y - mark.y + 4);
-    taken.push(place);
+    const wanted = mark.rank === TROUBLE || !(named.has(mark.node.dataset.element) || (crowded && mark.rank === DETAIL));
+    const boxes = wanted ? labelBoxes(symbolBox(mark), text.textContent).filter(inView) : [];
+    const clearOf = (rank) => boxes.find((box) => !taken.some((other) => other.rank <= rank && clash(box, other)));
+    const box = clearOf(DETAIL) ?? (mark.rank <= CHANGED ? clearOf(CHANGED) : null) ?? (mark.rank === TROUBLE ? boxes[0] : null);
+    text.style.visibility = box ? "visible" : "hidden";
+    if (!box) continue;
+    text.setAttribute("x", box.x - mark.x);
+    text.setAttribute("y", box.y - mark.y + 4);
+    taken.push(box);
     named.add(mark.node.dataset.element);
   }
 }
