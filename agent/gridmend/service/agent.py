@@ -10,6 +10,7 @@ import structlog
 from gridmend.control.effects import CheckRequest, Dropped, Effect, PlanRequest
 from gridmend.control.events import Connected, Event, Inhibited, Permitted, Planned, Received, Started, Tick
 from gridmend.grid.network import Network
+from gridmend.messages.inbound import DerStatus, Measurement, SwitchStatus, TapStatus
 from gridmend.messages.outbound import HEARTBEAT_S, Command, Notice, PlanMessage, State
 from gridmend.messages.wire import topic_of
 from gridmend.service.broker import Broker
@@ -29,6 +30,11 @@ MAX_TICK_DELAY_S = 1.0  # how long a timer yields to waiting messages, one of wh
 MAX_UNSENT_NOTICES = 100
 
 log = structlog.get_logger()
+
+
+def _is_report_or_tick(event: Event) -> bool:
+    reports = SwitchStatus | TapStatus | DerStatus | Measurement
+    return isinstance(event.message, reports) if isinstance(event, Received) else isinstance(event, Tick)
 
 
 class Agent:
@@ -117,11 +123,10 @@ class Agent:
                 continue
             effects = self.controller.handle(event, self._now_s)
             self._count(event)
-            for effect in effects:
-                if isinstance(effect, State):
-                    self._narrator.follow(effect)
+            self._narrator.follow(effects)
             if self.controller.mattered:
-                self._recorder.note(Entry.of_input(event, self._now_s))
+                is_routine = not effects and _is_report_or_tick(event)
+                self._recorder.note(Entry.of_input(event, self._now_s), is_routine=is_routine)
                 self._narrator.heard(event)
             for effect in effects:
                 self._carry_out(effect, event)

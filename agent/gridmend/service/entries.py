@@ -19,7 +19,7 @@ class Entry(NamedTuple):
 
     at_s: float  # the `now_s` that the controller was given
     kind: Kind
-    name: str  # a checkpoint is "periodic", or "resume" if entries before it may be missing
+    name: str  # a checkpoint is "periodic", or "resume" if entries before it are left out
     body: str  # a JSON object
 
     @classmethod

@@ -56,7 +56,9 @@ class Journal:
             self._db = sqlite3.connect(f"{self.path.resolve().as_uri()}?mode={'ro' if read_only else 'rw'}", uri=True)
             try:
                 self._check_format()
-                if not read_only:
+                if read_only:
+                    self._detach()
+                else:
                     self._prepare_to_write()
             except BaseException:
                 self._db.close()
@@ -77,6 +79,12 @@ class Journal:
         if (version := self._pragma("user_version")) != FORMAT:
             raise InputError(f"{self.path} has format {version}, and this version of gridmend reads format {FORMAT}.")
 
+    def _detach(self) -> None:
+        """Read from a copy, so that a slow reader neither holds up a running agent nor sees it trim."""
+        with closing(self._db) as original:
+            self._db = sqlite3.connect(":memory:")
+            original.backup(self._db)
+
     def _prepare_to_write(self) -> None:
         if (verdict := self._pragma("quick_check(1)")) != "ok":
             raise JournalError(" ".join(str(verdict).split()), is_damage=True)
@@ -89,12 +97,15 @@ class Journal:
         value: int | str = self._db.execute(f"PRAGMA {pragma}").fetchone()[0]
         return value
 
-    def append(self, entries: Sequence[Entry]) -> None:
-        """Store all of them durably, or none."""
+    def append(self, entries: Sequence[Entry], *, replace_last_checkpoint: bool = False) -> None:
+        """Store all of them durably, or none. On request they replace the last checkpoint and all that follows it."""
         with _translated_errors():
             if not self.path.exists() or self.path.stat().st_ino != self._inode:
                 raise JournalError("the file was removed or replaced", is_damage=True)
             with self._db:
+                if replace_last_checkpoint:
+                    last = "SELECT max(seq) FROM entries WHERE kind = 'checkpoint'"
+                    self._db.execute(f"DELETE FROM entries WHERE seq >= ({last})")
                 rows = [(*entry, _checksum(entry)) for entry in entries]
                 self._db.executemany("INSERT INTO entries (at_s, kind, name, body, crc) VALUES (?, ?, ?, ?, ?)", rows)
 

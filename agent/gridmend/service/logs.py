@@ -23,6 +23,11 @@ class _StandardError:
     debug = info = warning = error = write
 
 
+class _FromLibraries(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        structlog.get_logger().warning("library_warning", source=record.name, text=record.getMessage())
+
+
 def _as_text(_logger: WrappedLogger, _method: str, fields: EventDict) -> str:
     """Values are quoted, so that text from the field cannot forge a line or steer the terminal."""
     head = f"{fields.pop('ts')} {fields.pop('level'):<7} {fields.pop('event')}"
@@ -33,6 +38,8 @@ def _as_text(_logger: WrappedLogger, _method: str, fields: EventDict) -> str:
 
 def configure_logs(log_format: LogFormat = "json", level: LogLevel = "info") -> None:
     renderer: Processor = structlog.processors.JSONRenderer() if log_format == "json" else _as_text
+    logging.basicConfig(handlers=[_FromLibraries(logging.WARNING)])
+    logging.captureWarnings(True)
     structlog.configure(
         processors=[
             structlog.processors.add_log_level,

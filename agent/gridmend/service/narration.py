@@ -2,6 +2,7 @@
 
 import structlog
 
+from gridmend.control.effects import Effect
 from gridmend.control.events import Event, Received
 from gridmend.messages.inbound import Ack, FaultLocation, Operator, SwitchTrip
 from gridmend.messages.outbound import Command, Notice, Outbound, PlanMessage, State
@@ -14,8 +15,10 @@ class Narrator:
         self._ids: dict[str, str] = {}
         self._phase: tuple[str, str | None] | None = None
 
-    def follow(self, state: State) -> None:
-        self._ids = state.model_dump(include={"incident_id", "plan_id", "command_id"}, exclude_none=True)
+    def follow(self, effects: list[Effect]) -> None:
+        for state in effects:
+            if isinstance(state, State):
+                self._ids = state.model_dump(include={"incident_id", "plan_id", "command_id"}, exclude_none=True)
 
     def heard(self, event: Event) -> None:
         if isinstance(event, Received) and isinstance(event.message, SwitchTrip | FaultLocation | Ack | Operator):

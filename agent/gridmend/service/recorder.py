@@ -14,6 +14,7 @@ from gridmend.service.journal import FILE_NAME, Journal, JournalError
 
 CHECKPOINT_EVERY = 5_000  # entries; it bounds the time that a restart takes
 RETRY_S = 2.0
+ROUTINE_WAIT_S = 1.0  # routine entries share a write, which spares a flash disk
 
 log = structlog.get_logger()
 
@@ -28,7 +29,9 @@ class Recorder:
         self._journal: Journal | None = None
         self._pending: list[Entry] = []
         self._entries_since_checkpoint = self._bytes_since_checkpoint = 0
-        self._retry_at_s = 0.0
+        self._is_pressing = False
+        self._is_uneventful = False  # only routine entries have come since the last checkpoint
+        self._written_s = 0.0
 
     def recover(self, network: Network) -> Controller:
         """The controller as the last process left it, or a new one if the journal cannot tell."""
@@ -54,7 +57,10 @@ class Recorder:
             raise JournalError(f"it does not fit this site: {error}", is_damage=True) from error
         return controller
 
-    def note(self, entry: Entry) -> None:
+    def note(self, entry: Entry, *, is_routine: bool = False) -> None:
+        """A routine entry is a report that led to nothing. A later checkpoint may take its place."""
+        if not is_routine:
+            self._is_pressing, self._is_uneventful = True, False
         if not self.trouble:
             self._pending.append(entry)
             self._count(entry)
@@ -64,36 +70,48 @@ class Recorder:
         self._bytes_since_checkpoint += len(entry.body)
 
     def commit(self) -> bool:
-        """Whether all that was noted is now on the disk."""
-        pending, self._pending = self._pending, []
+        """Whether all that was noted, routine entries apart, is now on the disk."""
+        if self._is_pressing:
+            self._write()
+        return not self.trouble
+
+    def _write(self) -> None:
+        pending, self._pending, self._is_pressing = self._pending, [], False
         if pending and self._journal:
             try:
                 self._journal.append(pending)
             except JournalError as error:
                 self._fail(error, for_good=error.is_damage)
-        return not self.trouble
 
     def maintain(self, controller: Controller, now_s: float) -> None:
-        """Write a checkpoint if one is due. After a failure, one that succeeds ends the trouble."""
-        if self.trouble:
-            if abs(now_s - self._retry_at_s) >= RETRY_S:
-                self._retry_at_s = now_s
-                self.checkpoint(controller, now_s)
-        elif self._entries_since_checkpoint >= CHECKPOINT_EVERY or self._bytes_since_checkpoint >= self._max_bytes / 16:
+        """Write what has fallen due. After a failure, a checkpoint that succeeds ends the trouble."""
+        idle_s = abs(now_s - self._written_s)
+        is_due = (
+            self._entries_since_checkpoint >= CHECKPOINT_EVERY or self._bytes_since_checkpoint >= self._max_bytes / 16
+        )
+        if idle_s >= RETRY_S if self.trouble else is_due:
             self.checkpoint(controller, now_s)
+        elif self._pending and idle_s >= ROUTINE_WAIT_S:
+            self._written_s = now_s
+            self._write()
 
     def checkpoint(self, controller: Controller, now_s: float) -> None:
-        self.commit()
+        """Uneventful stretches take no room, so weeks of routine reports do not push out an incident."""
+        self._written_s = now_s
+        if self._is_uneventful:
+            self._pending.clear()
+        self._write()
         if not self._journal:
             return
-        name = "resume" if self.trouble else "periodic"
+        name = "resume" if self.trouble or self._is_uneventful else "periodic"
         try:
-            self._journal.append([Entry(now_s, "checkpoint", name, controller.checkpoint())])
+            entry = Entry(now_s, "checkpoint", name, controller.checkpoint())
+            self._journal.append([entry], replace_last_checkpoint=self._is_uneventful)
             self._journal.trim(self._max_bytes * 3 // 4)  # the rest is room for what comes before the next one
         except JournalError as error:
             self._fail(error, for_good=error.is_damage)
         else:
-            self.trouble = None
+            self.trouble, self._is_uneventful = None, True
             self._entries_since_checkpoint = self._bytes_since_checkpoint = 0
 
     def _fail(self, error: JournalError, *, for_good: bool) -> None:
