@@ -126,8 +126,8 @@ class Interpreter:
             self._more([first._replace(name=name), *rest])
         elif (verb := vocabulary.commands().full(first.value)) in self._handlers:
             self._handlers[verb](rest)
-        elif verb in vocabulary.PLAIN_COMMANDS:
-            self._emit(verb, *rest)
+        elif verb in vocabulary.PLAIN_COMMANDS or verb in vocabulary.MAP_COMMANDS:
+            self._emit(verb, *rest, needed=verb in vocabulary.PLAIN_COMMANDS)
         elif verb in vocabulary.REFUSED_COMMANDS:
             raise LineError(vocabulary.REFUSED_COMMANDS[verb], "Remove the line.")
         else:
@@ -221,7 +221,8 @@ class Interpreter:
     def _existing(self, typed: str) -> str:
         """The engine ignores most commands for an object that it does not have, so a misspelt tie would stay closed."""
         name = self._qualified(typed)
-        if name not in self._origins and self._is_whole:
+        may_be_built_in = name.partition(".")[0] in vocabulary.CLASSES_WITH_BUILT_IN_OBJECTS
+        if name not in self._origins and self._is_whole and not may_be_built_in:
             raise LineError(f"{name} has not been defined.", suggestion(name, self._origins).strip())
         return name
 
@@ -257,6 +258,8 @@ class Interpreter:
         name = self._object(words)
         if not name.endswith(".*"):
             self._active = self._existing(name)
+        if verb in ("open", "close") and words[1:]:
+            values.require_terminal(name, words[1])
         self._emit(verb, bare(name), *words[1:])
 
     def _properties(self, target: str, words: list[Word]) -> list[Word]:
@@ -265,8 +268,7 @@ class Interpreter:
         labelled = kind.properties.label(words)
         values.require_no_stray_word(words, labelled)
         kept = []
-        for word in labelled:
-            values.require_sound(kind, word)
+        for word in (values.vetted(kind, word) for word in labelled):
             if word.name in vocabulary.DATA_FILE_PROPERTIES:
                 kept.append(self._sources.with_copy(word))
             elif names_a_file(word):

@@ -1,6 +1,5 @@
 """Runs a model in an engine of its own, one step behind a process that tries each statement first."""
 
-import logging
 import math
 import re
 import subprocess
@@ -18,7 +17,7 @@ import opendssdirect
 
 from gridmend.dss.interpreter import Script, Statement, read_script
 from gridmend.dss.sources import Place
-from gridmend.grid.problems import Problem, Refusal
+from gridmend.grid.problems import Problem, Refusal, log_warnings
 
 Engine = Any  # an OpenDSSDirect context, which has no type hints
 
@@ -27,15 +26,12 @@ _TASTER = Path(__file__).with_name("taster.py")
 _INTERNAL_ERROR = re.compile(r"Error Description: (.*?) Probable Cause:")
 
 _flawless: deque[int] = deque(maxlen=64)  # hashes of the scripts that need not be tried again
-log = logging.getLogger(__name__)
 
 
 def compile_model(model: Path) -> Engine:
     """A new engine that holds the model as its script leaves it. What is doubtful in the model is logged."""
     engine, problems = run_script(read_script(model))
-    for problem in problems:
-        if problem.severity == "warning":
-            log.warning("warning: %s", problem)
+    log_warnings(problems)
     return engine
 
 

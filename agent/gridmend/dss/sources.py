@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from gridmend.dss.syntax import LineError, Word, is_blank
 from gridmend.grid.errors import InputError
-from gridmend.grid.problems import Problem, Severity
-from gridmend.grid.text import CODE_PAGE, decode, find_file, plain_punctuation, read_bytes
+from gridmend.grid.problems import Problem, Severity, code_page_warning
+from gridmend.grid.text import decode, find_file, plain_punctuation, read_bytes
 
 _ARRAY_FILE = re.compile(r"\s*(file|sngfile|dblfile)\s*=", re.IGNORECASE)
 
@@ -58,8 +58,7 @@ class Sources:
             elif not is_blank(line):
                 if guessed and not re.split("!|//", line)[0].isascii():
                     guessed = False
-                    cure = "If a name comes out wrong, save the file as UTF-8."
-                    self._warn(place, "code-page", f"the file is not Unicode, and was read as {CODE_PAGE}.", cure)
+                    self.problems.append(code_page_warning(str(place)))
                 yield place, line
         if comment_from:
             self._warn(comment_from, "ignored-text", "this comment hides the rest of the file.", "Close it with */.")

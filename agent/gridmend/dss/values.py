@@ -7,7 +7,7 @@ from gridmend.dss import vocabulary
 from gridmend.dss.syntax import LineError, Word
 from gridmend.dss.vocabulary import Kind
 
-LENGTH_UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm", "meter", "miles")
+_LENGTH_UNITS = {unit[:2]: unit for unit in ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")} | {"me": "m"}
 _UNIT_PROPERTIES = frozenset({"units", "runits", "gmrunits", "radunits"})
 _NOT_FINITE = re.compile(r"(?<![\w.])(nan|inf|infinity)(?![\w.])", re.IGNORECASE)
 _BUS = re.compile(r"[^.]+(\.\d*)*\s*")
@@ -45,6 +45,14 @@ def require_no_stray_word(words: list[Word], labelled: list[Word]) -> None:
                 )
 
 
+def require_terminal(element: str, word: Word) -> None:
+    """The engine reads the terminal by position, whatever its name, and takes the last one used if it is wrong."""
+    if word.name.startswith("c"):
+        raise LineError(f"OpenDSS would read {word} as the terminal.", "Give the terminal first.")
+    if element.startswith("line.") and word.value.isdigit() and int(word.value) > 2:
+        raise LineError(f"{element} has no terminal {word.value}.", "Write 1 or 2.")
+
+
 def is_harmless(kind: Kind, word: Word) -> bool:
     """Whether the property can be set without the engine writing a file."""
     if word.name == "action" and kind.name in vocabulary.CLASSES_WHOSE_ACTION_WRITES:
@@ -52,7 +60,7 @@ def is_harmless(kind: Kind, word: Word) -> bool:
     return word.name not in vocabulary.WRITING_PROPERTIES
 
 
-def require_sound(kind: Kind, word: Word) -> None:
+def vetted(kind: Kind, word: Word) -> Word:
     name, value, holds = word.name, word.value, kind.types[word.name]
     if holds.startswith(("Double", "Complex")):
         if _NOT_FINITE.search(value) and "=" not in value:
@@ -64,7 +72,16 @@ def require_sound(kind: Kind, word: Word) -> None:
     elif holds in ("Boolean", "Enabled"):
         if value[0] not in "yYtTnNfF0" and value.lower() != "off":
             raise LineError(f"OpenDSS would read {word} as no.", "Write yes or no.")
-    elif name in _UNIT_PROPERTIES and not any(unit.startswith(value.lower()) for unit in LENGTH_UNITS):
-        raise LineError(f"OpenDSS would read {word} as no unit at all.", f"Write one of {', '.join(LENGTH_UNITS)}.")
+    elif name in _UNIT_PROPERTIES:
+        return word.holding(_length_unit(word))
     elif name in vocabulary.LIBRARY_PROPERTIES and value.lower() != "none":
         raise LineError(f"{name} loads a native library, which a model may not do.", "Use a built-in model.")
+    return word
+
+
+def _length_unit(word: Word) -> str:
+    """EPRI's OpenDSS goes by two letters, so it knows `meters` and `inch`. This engine would take them for no unit."""
+    if (unit := _LENGTH_UNITS.get(word.value[:2].lower())) is None:
+        units = ", ".join(dict.fromkeys(_LENGTH_UNITS.values()))
+        raise LineError(f"OpenDSS would read {word} as no unit at all.", f"Write one of {units}.")
+    return unit

@@ -22,10 +22,10 @@ def _words(text: str) -> frozenset[str]:
 
 # Commands that build or solve the circuit and need no care. Those that do are in `Interpreter`.
 PLAIN_COMMANDS = _words("""
-    calcvoltagebases setkvbase buildy init reset allocateloads makebuslist reprocessbuses reduce interpolate rotate
-    reconductor setloadandgenkv setbusxy remove _initsnap _solvenocontrol _samplecontrols _docontrolactions
-    _solvedirect _solvepflow
+    calcvoltagebases setkvbase buildy init reset allocateloads makebuslist reprocessbuses reduce reconductor remove
+    setloadandgenkv _initsnap _solvenocontrol _samplecontrols _docontrolactions _solvedirect _solvepflow
 """)
+MAP_COMMANDS = _words("interpolate rotate setbusxy")  # a model is of use even if they fail
 
 # Commands whose effect on the circuit can be neither had nor ignored. Every other command only reports, and is skipped.
 REFUSED_COMMANDS = {
@@ -49,6 +49,7 @@ CIRCUIT_OPTIONS = _words("""
 LIBRARY_PROPERTIES = _words("usermodel shaftmodel dynadll")  # each loads native code
 DATA_FILE_PROPERTIES = _words("csvfile pqcsvfile sngfile dblfile")
 WRITING_PROPERTIES = _words("debugtrace memorymapping")
+CLASSES_WITH_BUILT_IN_OBJECTS = _words("loadshape growthshape spectrum tcc_curve")
 CLASSES_WHOSE_ACTION_WRITES = _words("loadshape tshape priceshape monitor energymeter")
 
 

@@ -1,14 +1,17 @@
 """What is wrong with a site, each problem with its object and its cure."""
 
+import logging
 from collections.abc import Iterable
 from typing import Literal
 
 from gridmend.grid.errors import InputError
 from gridmend.grid.plan import Record
-from gridmend.grid.text import printable
+from gridmend.grid.text import CODE_PAGE, printable
 
 Severity = Literal["error", "warning", "note"]
 SHOWN_IN_A_REFUSAL = 25
+
+log = logging.getLogger(__name__)
 
 
 class Problem(Record):
@@ -23,6 +26,30 @@ class Problem(Record):
 
     def __str__(self) -> str:
         return printable(f"{self.object}: {self.text} {self.cure}".rstrip())
+
+
+def error(code: str, subject: str, text: str, cure: str = "") -> Problem:
+    return Problem(severity="error", code=code, object=subject, text=text, cure=cure)
+
+
+def warning(code: str, subject: str, text: str, cure: str = "") -> Problem:
+    return Problem(severity="warning", code=code, object=subject, text=text, cure=cure)
+
+
+def note(code: str, subject: str, text: str, cure: str = "") -> Problem:
+    return Problem(severity="note", code=code, object=subject, text=text, cure=cure)
+
+
+def code_page_warning(place: str) -> Problem:
+    text = f"the file is not Unicode, so letters outside ASCII were read as {CODE_PAGE}."
+    return warning("code-page", place, text, "If a name comes out wrong, save the file as UTF-8.")
+
+
+def log_warnings(problems: Iterable[Problem]) -> None:
+    """So that every command says what was doubtful in its input, and not only `check`."""
+    for problem in problems:
+        if problem.severity == "warning":
+            log.warning("warning: %s", problem)
 
 
 class Refusal(InputError):

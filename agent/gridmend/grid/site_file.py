@@ -9,10 +9,10 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from gridmend.grid.errors import InputError, suggestion
-from gridmend.grid.problems import Problem, Refusal
+from gridmend.grid.problems import Problem, Refusal, code_page_warning, log_warnings
 from gridmend.grid.site import Site
 from gridmend.grid.site_text import line_of, parse
-from gridmend.grid.text import find_file, read_text
+from gridmend.grid.text import decode, find_file, read_bytes
 
 MAX_PU = 2.0
 Key = tuple[str | int, ...]
@@ -37,8 +37,9 @@ class Mistake(NamedTuple):
 def read_site(path: Path) -> Site:
     """The site's settings, with the names of files made absolute."""
     site, problems = examine_site(path)
-    if site is None or problems:
+    if site is None or any(problem.severity == "error" for problem in problems):
         raise Refusal(problems)
+    log_warnings(problems)
     return site
 
 
@@ -48,7 +49,7 @@ def examine_site(path: Path) -> tuple[Site | None, list[Problem]]:
         cure = f"`gridmend init {path}` prints one for it."
         return None, [_problem(str(path), "this is a model, not a site file.", cure)]
     try:
-        text = read_text(path)
+        text, guessed = decode(read_bytes(path), path)
         settings = parse(text, path)
     except Refusal as refusal:
         return None, list(refusal.problems)
@@ -60,7 +61,8 @@ def examine_site(path: Path) -> tuple[Site | None, list[Problem]]:
     located = [
         (line_of(text, [part for part in mistake.key if isinstance(part, str)]), mistake) for mistake in mistakes
     ]
-    return site, [
+    doubts = [code_page_warning(str(path))] if guessed and not repr(settings).isascii() else []
+    return site, doubts + [
         _problem(f"{path}, line {line}" if line else str(path), mistake.text, mistake.cure)
         for line, mistake in sorted(located, key=lambda pair: pair[0] or 0)
     ]
@@ -184,7 +186,7 @@ def _explain(error: ErrorDetails) -> Mistake:
         return Mistake(key, f"{_dotted(key)} is missing.", cure if key == ("model",) else "")
     if kind == "value_error":
         return Mistake(key, f"{_dotted(key)}: {error['msg'].removeprefix('Value error, ').rstrip('.')}.")
-    if key == ("format",):
+    if key == ("format",) and isinstance(given, int):
         return Mistake(key, f"format = {given!r} is not one that this gridmend reads.", "Upgrade, or write format = 1.")
     if key == ("name",) and isinstance(given, str):
         return Mistake(key, f"name = {given!r} cannot be part of an MQTT topic.", "Use a name without /, + or #.")

@@ -37,13 +37,21 @@ def decode(data: bytes, source: object) -> Decoded:
         if marked:
             line = data[: error.start].decode(marked, "replace").count("\n") + 1
             raise InputError(f"{source}, line {line}: not valid {marked}. Save the file again as UTF-8.") from error
-        text, guessed = data.decode("latin-1").translate(_CODE_PAGE_CHARACTERS), True
+        text, guessed = "".join(map(_decode_line, data.splitlines(keepends=True))), True
     # Files joined with `copy` or `cat` have marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{source}: this is not a text file. Save it as plain text in UTF-8.")
     return Decoded(text, guessed)
+
+
+def _decode_line(line: bytes) -> str:
+    """Line by line, since one pasted comment does not make the rest of a file any less UTF-8."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("latin-1").translate(_CODE_PAGE_CHARACTERS)
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

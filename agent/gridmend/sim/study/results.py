@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Literal
 
+from pydantic import Field
+
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Plan, Record
 
@@ -20,13 +22,16 @@ class Contingency(Record):
     def name(self) -> str:
         return " + ".join(self.zones)
 
+    def failed(self, why: str) -> "Case":
+        return Case(zones=self.zones, faults=self.faults, error=why)
+
 
 class Case(Contingency):
     """A contingency with its plan, or with the reason why it has none."""
 
     plan: Plan | None = None
     error: str | None = None
-    carried_kw: dict[str, float] = {}
+    carried_kw: dict[str, float] = Field(default_factory=dict)
     """The load that each tie and grid-forming unit that the plan uses supplies at the end."""
 
     @property

@@ -1,0 +1,1 @@
+"""Examines a site, and finds all its problems together."""
