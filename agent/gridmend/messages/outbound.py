@@ -106,6 +106,8 @@ class State(Message):
     command_id: str | None = None
     """The command that has no answer yet."""
     faults: tuple[str, ...] = ()
+    repaired: tuple[str, ...] = ()
+    """Faults that are cleared, and kept dark until `return-to-normal`."""
     tripped: tuple[str, ...] = ()
     lost_sources: tuple[str, ...] = ()
     positions: dict[str, Position] = Field(default={})

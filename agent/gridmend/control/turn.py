@@ -1,0 +1,72 @@
+"""The handling of one event: its time, and the effects and timers that it gathers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from gridmend.control.effects import Effect
+from gridmend.grid.network import Network
+from gridmend.grid.site import Policy
+from gridmend.messages.base import timestamp
+from gridmend.messages.outbound import Notice, Severity
+
+NEVER_S = -1e18  # earlier than any time, and still a JSON number
+
+# The codes are public. An "alarm" stays in `state` for as long as its condition lasts.
+SEVERITIES: Mapping[str, Severity] = {
+    "incident-opened": "info",
+    "incident-closed": "info",
+    "trip": "warning",
+    "moved-by-others": "info",
+    "fault-located": "warning",
+    "fault-cleared": "info",
+    "fault-passed": "info",
+    "command-done": "info",
+    "command-rejected": "warning",
+    "command-failed": "warning",
+    "command-timed-out": "warning",
+    "plan-superseded": "info",
+    "plan-completed": "info",
+    "transfer-undoing": "warning",
+    "planner-failed": "warning",
+    "operator-accepted": "info",
+    "operator-refused": "warning",
+    "alarm-cleared": "info",
+    "trip-not-located": "alarm",
+    "trip-too-old": "alarm",
+    "fault-on-live-zone": "alarm",
+    "device-locked": "alarm",
+    "position-unknown": "alarm",
+    "healthy-load-dark": "alarm",
+    "overload": "alarm",
+    "unit-overloaded": "alarm",
+    "gave-up": "alarm",
+    "journal-failed": "alarm",
+    "second-agent": "alarm",
+}
+
+
+class RefusedError(Exception):
+    """A well-formed message that cannot be used. Nothing has been changed."""
+
+
+@dataclass
+class Turn:
+    network: Network
+    now_s: float
+    effects: list[Effect] = field(default_factory=list)
+    wake_at_s: float | None = None
+
+    @property
+    def policy(self) -> Policy:
+        return self.network.site.policy
+
+    def before(self, time_s: float) -> bool:
+        """Whether that time is still to come. If so, the controller is woken then."""
+        if self.now_s >= time_s:
+            return False
+        self.wake_at_s = time_s if self.wake_at_s is None else min(self.wake_at_s, time_s)
+        return True
+
+    def notify(self, code: str, text: str, device: str | None = None, **about: str | None) -> None:
+        fields = {"ts": timestamp(self.now_s), "code": code, "severity": SEVERITIES[code], "text": text}
+        self.effects.append(Notice.model_validate({**fields, "device": device, **about}))
