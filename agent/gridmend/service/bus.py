@@ -92,6 +92,8 @@ class Bus:
                 yield from self._overflow(now_s)
         elif what == "up":
             channel.is_up = True
+            for link in self._links:
+                link.hurry()
             if all(vital.is_up for vital in self._vital):
                 yield from self._connect(now_s)
         elif what == "down":

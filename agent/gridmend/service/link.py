@@ -50,6 +50,7 @@ class Link:
         self._trouble: str | None = None
         self._tried = threading.Event()
         self._closing = threading.Event()
+        self._hurried = threading.Event()
         self._thread = threading.Thread(target=self._keep_connected, name=f"link-{role}", daemon=True)
 
     def __enter__(self) -> Self:
@@ -103,9 +104,15 @@ class Link:
             self._dropped = connection
             connection.close()
 
+    def hurry(self) -> None:
+        """If it is backing off, try now."""
+        if not self.is_up:
+            self._hurried.set()
+
     def close(self) -> None:
         """Send what is pending and leave in good order, so without the will."""
         self._closing.set()
+        self._hurried.set()
         self.flush(2.0)
         self.reconnect()
         if self._thread.is_alive():
@@ -120,7 +127,9 @@ class Link:
             except Refused as refusal:
                 self._report(str(refusal))
                 delay_s = min(2 * delay_s, LONGEST_RETRY_S)
-            self._closing.wait(delay_s * random.uniform(0.5, 1.0))  # jitter: a fleet does not return all at once
+            if not self._closing.is_set():
+                self._hurried.wait(delay_s * random.uniform(0.5, 1.0))  # jitter: a fleet does not return all at once
+                self._hurried.clear()
 
     def _open(self) -> Connection:
         if self.broker.mqtt_version != "auto":
@@ -144,7 +153,7 @@ class Link:
         self._connection = connection
         if not self._closing.is_set():
             if self._trouble:
-                log.info("broker_reached", broker=self.broker.url)
+                log.info("broker_reached", broker=self.broker.url, link=self._role)
             self._trouble = None
             try:
                 self._on_up()
@@ -165,5 +174,5 @@ class Link:
             self._tried.set()
             return
         if is_news:
-            log.error("broker_unreachable", broker=self.broker.url, cause=cause, then="trying again with back-off")
+            log.error("broker_unreachable", broker=self.broker.url, link=self._role, cause=cause, then="trying again")
         self._on_down(cause)
