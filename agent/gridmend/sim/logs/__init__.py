@@ -1,0 +1,1 @@
+"""Reads recorded logs, in the forms in which brokers, historians and spreadsheets save them."""
