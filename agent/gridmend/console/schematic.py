@@ -1,15 +1,12 @@
 """A tidy layout of zones on a grid: supply runs left to right, trunks are straight, and ties keep to the gaps."""
 
 from dataclasses import dataclass
-from itertools import pairwise
-
-import networkx as nx
 
 from gridmend.console.layout import Layout, Point, joined, polyline
+from gridmend.console.tie_routes import Cell, route_ties
 from gridmend.grid.network import Network
 from gridmend.grid.topology import spread
 
-Cell = tuple[int, int]  # column, row
 Outline = dict[int, tuple[int, int]]  # column -> the top and bottom rows that a subtree takes, from its root's row
 
 COLUMN = 60.0
@@ -19,7 +16,6 @@ ROW_RANGE = (14.0, 36.0)
 SWITCH_AT, MIDDLE_AT, END_AT, FORK_AT = 0.35, 0.68, 0.85, 1.0
 HEIGHT_COST = 2  # a row of the page counts as this many rows of tie
 UNTANGLING_EFFORT = 40_000  # zones placed in all the trials, which bounds the time on a large network
-TURN_COST, SHARING_COST = 3, 12  # of a tie's route, in steps of half a cell
 
 
 @dataclass(frozen=True)
@@ -52,9 +48,8 @@ def schematic_layout(network: Network) -> Layout:
     zone_paths = tuple(map(zone_path, zones))
     switch_points = {switch: along(zone, SWITCH_AT) for zone, switch in tree.fed_by.items() if switch}
     tie_paths = [""] * len(zones)
-    router = _Router(set(cells.values()), columns, rows)
-    for tie in ties:
-        halves = router.halves(cells[tie.zones[0]], cells[tie.zones[1]])
+    routes = route_ties([(cells[tie.zones[0]], cells[tie.zones[1]]) for tie in ties], set(cells.values()))
+    for tie, halves in zip(ties, routes, strict=True):
         for zone, half in zip(tie.zones, halves, strict=True):
             turns = [Point((x / 2 + MIDDLE_AT) * COLUMN, (y / 2 + 0.5) * pitch) for x, y in half]
             tie_paths[zone] += polyline(turns)
@@ -147,37 +142,6 @@ def _merge(packed: Outline, outline: Outline, shift: int) -> None:
     for column, (top, bottom) in outline.items():
         old_top, old_bottom = packed.get(column, (top + shift, bottom + shift))
         packed[column] = (min(old_top, top + shift), max(old_bottom, bottom + shift))
-
-
-class _Router:
-    """Finds ways for ties on a lattice of half cells. They cross other lines at right angles and avoid each other."""
-
-    def __init__(self, taken: set[Cell], columns: int, rows: int) -> None:
-        self._lattice = nx.Graph()  # its nodes are (x, y, whether the route is upright there)
-        for x in range(2 * columns):
-            for y in range(-1, 2 * rows, 2):
-                self._lattice.add_edge((x, y, False), (x + 1, y, False), weight=1)
-                self._lattice.add_edge((x, y, False), (x, y, True), weight=TURN_COST)
-                if y < 2 * rows - 1 and (x % 2 or (x // 2, (y + 1) // 2) not in taken):
-                    self._lattice.add_edge((x, y, True), (x, y + 2, True), weight=2)
-
-    def halves(self, start: Cell, end: Cell) -> tuple[list[Point], list[Point]]:
-        """The lattice points from each of two zones to the tie's switch, which stands in a gap between rows."""
-        ends = [(2 * column, 2 * row, True) for column, row in (start, end)]
-        if start == end:
-            x, y, _ = ends[0]
-            return [Point(x, y), Point(x, y - 1)], [Point(x + 0.3, y), Point(x + 0.3, y - 1), Point(x, y - 1)]
-        for x, y, _ in ends:
-            for gap in ((x, y - 1, True), (x, y + 1, True)):
-                self._lattice.add_edge((x, y, True), gap, weight=1 + self._lattice.nodes[gap].get("toll", 0))
-        _, route = nx.bidirectional_dijkstra(self._lattice, *ends)
-        for step in pairwise(route):
-            self._lattice.edges[step]["weight"] += SHARING_COST
-            self._lattice.nodes[step[1]]["toll"] = SHARING_COST
-        self._lattice.remove_nodes_from(ends)
-        points = list(dict.fromkeys(Point(x, y) for x, y, _ in route))
-        middle = len(points) // 2
-        return points[: middle + 1], points[: middle - 1 : -1]
 
 
 def _first_lines(network: Network) -> dict[int, str]:
