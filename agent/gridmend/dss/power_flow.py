@@ -9,6 +9,7 @@ from opendssdirect import DSSException
 
 from gridmend.dss.script import Engine
 from gridmend.dss.survey import short_name
+from gridmend.grid.demand import Demand
 from gridmend.grid.limits import Floats, LimitTable, Reading
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
@@ -71,9 +72,7 @@ class PowerFlow:
         for name in network.loads:
             engine.Loads.Name(short_name(name))
             self._load_data.append((engine.Loads.Idx(), engine.Loads.kW(), engine.Loads.kvar()))
-        self._load_number = {name: number for number, name in enumerate(network.loads)}
-        self._load_zones = np.array([load.zone for load in network.loads.values()], dtype=np.intp)
-        self._normal_factors = np.array([float(load.normally_closed) for load in network.loads.values()])
+        self._demand = Demand(network)
         self._factors = np.ones(len(network.loads))
 
     def _volts_pu(self) -> Floats:
@@ -203,15 +202,7 @@ class PowerFlow:
             self._put(ControlState(taps, {n: on for n, on in reported.capacitors.items() if n in snapshot.commanded}))
 
     def _follow_loads(self, snapshot: Snapshot, *, unknown: bool) -> None:
-        factors, number = self._normal_factors.copy(), self._load_number
-        for name, state in snapshot.positions.items():
-            if name in number:
-                factors[number[name]] = state == "closed" or (unknown and state == "unknown")
-        for name in snapshot.pickups:
-            factors[number[name]] *= snapshot.cold_factor(self.network, name)
-        if snapshot.load_scale:
-            scales = [snapshot.load_scale.get(zone, 1.0) for zone in range(len(self.network.zones))]
-            factors *= np.array(scales)[self._load_zones]
+        factors = self._demand.factors(snapshot, unknown=unknown)
         loads = self._engine.Loads
         for changed in np.flatnonzero(factors != self._factors).tolist():
             index, kw, kvar = self._load_data[changed]

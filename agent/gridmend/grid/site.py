@@ -4,16 +4,12 @@ import math
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
+
+from gridmend.grid.gateway import Gateway
+from gridmend.grid.table import Name, NonNegative, Positive, Table
 
 Mode = Literal["automatic", "advisory", "off"]
-Name = Annotated[str, AfterValidator(lambda name: name.strip().lower())]
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
 
 class Limits(Table):
@@ -113,3 +109,5 @@ class Site(Table):
     cold_load: ColdLoad = ColdLoad()
     policy: Policy = Policy()
     der: dict[Name, DerSettings] = {}
+    gateway: Gateway | None = None
+    """For gateways that do not speak the native contract."""

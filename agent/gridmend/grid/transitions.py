@@ -30,13 +30,13 @@ def follow(network: Network, before: Snapshot, after: Snapshot, *, restorable: b
             if load in after.outage:
                 pickups[load] = Pickup(after.now_s, dark_s)
                 restored.add(load)
-    darkened = was - now
+    darkened = frozenset(was - now)
     return replace(
         after,
         dark_since=dark_since,
         pickups=pickups,
         restored=frozenset(restored),
-        restorable=(after.restorable | darkened if restorable else after.restorable - darkened) - now,
+        restorable=(after.restorable | darkened if restorable else after.restorable - darkened).difference(now),
         generation_off=after.generation_off.union(*(network.zones[zone].ders for zone in darkened)),
     )
 
@@ -63,14 +63,14 @@ def trip(network: Network, snapshot: Snapshot, faults: Iterable[str], tripped: I
         snapshot,
         positions={**snapshot.positions, **dict.fromkeys(sorted(tripped - network.formers.keys()), "open")},
         running=snapshot.running - tripped,
-        lost_sources=snapshot.lost_sources | (faults & network.sources.keys()),
+        lost_sources=snapshot.lost_sources | faults.intersection(network.sources),
         faults=snapshot.faults | faults,
         tripped=snapshot.tripped | tripped,
-        outage=snapshot.outage & snapshot.dark_since.keys(),  # restored load counts as healthy from here on
+        outage=snapshot.outage.intersection(snapshot.dark_since),  # restored load counts as healthy from here on
         restored=frozenset(),
     )
     after = follow(network, snapshot, after, restorable=True)
-    return replace(after, outage=after.outage | (after.dark_since.keys() - snapshot.dark_since.keys()))
+    return replace(after, outage=after.outage.union(after.dark_since.keys() - snapshot.dark_since.keys()))
 
 
 def just_tripped(

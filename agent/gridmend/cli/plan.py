@@ -1,0 +1,34 @@
+"""`gridmend plan`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridmend.cli.order import switching_order
+from gridmend.grid.transitions import just_tripped
+
+
+def plan(
+    site: Annotated[Path, typer.Argument(help="The site file.")],
+    fault: Annotated[list[str], typer.Option(metavar="ELEMENT", help="A faulted element; repeat for more.")],
+    tripped: Annotated[
+        list[str] | None,
+        typer.Option(metavar="DEVICE", help="What tripped; repeat for more. Default: the protection above each fault."),
+    ] = None,
+    outage_s: Annotated[float, typer.Option(min=0, help="Seconds since the trip, for cold load.")] = 0.0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
+    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
+) -> None:
+    """Print a verified switching order for a fault."""
+    from gridmend.planner import Planner
+
+    planner = Planner.open(site)
+    snapshot = just_tripped(planner.network, fault, tripped or (), outage_s)
+    found = planner.plan(snapshot).model_copy(update={"outage_s": outage_s})
+    print(found.model_dump_json(indent=2, exclude_none=True) if as_json else switching_order(found))
+    if report:
+        from gridmend.console.incident_report import write_incident_report
+        from gridmend.sim.incident import incident_from_plan
+
+        write_incident_report(report, planner.network, [incident_from_plan(planner.network, snapshot, found)])

@@ -1,0 +1,71 @@
+"""Trees of buses, numbered so that flows and voltage drops are prefix sums."""
+
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Complexes = NDArray[np.complex128]
+Indices = NDArray[np.intp]
+Neighbours = Sequence[Sequence[tuple[int, int, int]]]  # for each bus: (edge, other bus, +1 if the edge leaves it)
+Number = TypeVar("Number", np.float64, np.complex128)
+
+
+class Forest:
+    """What the roots reach over conducting edges. An edge that would close a loop is left out, and carries nothing."""
+
+    def __init__(self, neighbours: Neighbours, conducts: Sequence[bool], roots: Iterable[int]) -> None:
+        self._bus_count, self._edge_count = len(neighbours), len(conducts)
+        seen = [False] * self._bus_count
+        visits: list[tuple[int, int, int, int, int]] = []  # bus, edge from its parent, sign, parent's place, depth
+        for root in roots:
+            stack = [] if seen[root] else [(root, -1, 0, -1, 0)]
+            seen[root] = True
+            while stack:
+                visit = stack.pop()
+                place, depth = len(visits), visit[4] + 1
+                visits.append(visit)
+                for edge, other, sign in neighbours[visit[0]]:
+                    if conducts[edge] and not seen[other]:
+                        seen[other] = True
+                        stack.append((other, edge, sign, place, depth))
+        sizes = [1] * len(visits)
+        for place in range(len(visits) - 1, 0, -1):
+            if (parent := visits[place][3]) >= 0:
+                sizes[parent] += sizes[place]
+        self.visits = visits
+        self.buses, edges, signs, _, depths = np.array(visits, dtype=np.intp).reshape(-1, 5).T
+        self._place: Indices = np.full(self._bus_count, -1)
+        self._place[self.buses] = places = np.arange(len(visits))
+        below_root = edges >= 0
+        self._edges, self._signs = edges[below_root], signs[below_root, None]
+        self._first, self._beyond = places[below_root], (places + np.array(sizes, dtype=np.intp))[below_root]
+        self._enter = 2 * places - depths
+        self._leave = self._enter[below_root] + 2 * (self._beyond - self._first) - 1
+
+    def flows(self, demand: Complexes) -> Complexes:
+        """Each edge's flow, from its first bus to its second, when the roots supply `demand` at each bus."""
+        running = np.zeros((len(self.buses) + 1, 3), dtype=complex)
+        np.cumsum(demand[self.buses], axis=0, out=running[1:])
+        flows = np.zeros((self._edge_count, 3), dtype=complex)
+        flows[self._edges] = self._signs * (running[self._beyond] - running[self._first])
+        return flows
+
+    def path_sums(self, values: NDArray[Number]) -> NDArray[Number]:
+        """For each bus, the sum of the edges' values on the way from its root; reversed edges count negative."""
+        tour = np.zeros((2 * len(self.buses), 3), dtype=values.dtype)
+        tour[self._enter[self._first]] = along = self._signs * values[self._edges]
+        tour[self._leave] = -along
+        sums = np.zeros((self._bus_count, 3), dtype=values.dtype)
+        sums[self.buses] = np.cumsum(tour, axis=0)[self._enter]
+        return sums
+
+    def path(self, bus: int) -> list[tuple[int, int]]:
+        """The (edge, sign) pairs from a bus up to its root. The sign is +1 if the edge points away from the root."""
+        steps = []
+        place = int(self._place[bus])
+        while place >= 0 and self.visits[place][1] >= 0:
+            _, edge, sign, place, _ = self.visits[place]
+            steps.append((edge, sign))
+        return steps

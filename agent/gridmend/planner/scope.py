@@ -1,0 +1,251 @@
+"""Reduces the network to the switches that a plan can usefully move, and the blocks of zones between them."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import networkx as nx
+
+from gridmend.grid.isolation import barred_zones, faulted_area, guarded_zones
+from gridmend.grid.network import Network
+from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import conducting, feeds, roots, spread, supply_path
+
+SUPPLY = -1  # the block of every source, and of all that stays on its present path from one
+_ALWAYS_TIE_LEVELS = 2
+_TIE_BUDGET = 10
+
+
+@dataclass(frozen=True)
+class Link:
+    """A switch, a bank of closed switches between the same two zones, or a grid-forming unit."""
+
+    devices: tuple[str, ...]
+    zones: tuple[int, int]  # SUPPLY is the first "zone" of a grid-forming unit
+    closed: bool
+
+
+@dataclass
+class Block:
+    """Zones that are energised together."""
+
+    zones: list[int] = field(default_factory=list)
+    is_live: bool = False
+    fence: list[Link] = field(default_factory=list)  # closed links to zones that must stay dark
+
+
+@dataclass(frozen=True)
+class Scope:
+    blocks: Mapping[int, Block]
+    block_of: Mapping[int, int]  # by zone; zones that stay dark are missing
+    links: tuple[Link, ...]
+    dead_ends: Mapping[Link, int]  # links that can only ever feed one way, each with the block that it feeds
+    fixed: tuple[str, ...]  # switches, sources and units that conduct whatever the plan
+    barred: Mapping[int, str]
+
+    def ends(self, link: Link) -> tuple[int, int]:
+        return self.block_of[link.zones[0]], self.block_of[link.zones[1]]
+
+
+def reduce(network: Network, snapshot: Snapshot, doubtful: Collection[str], *, to_normal: bool = False) -> Scope:
+    """`snapshot` has no unknown positions: `doubtful` names the switches whose positions in it are only presumed."""
+    return _Reduction(network, snapshot, doubtful, to_normal).scope()
+
+
+class _Reduction:
+    def __init__(self, network: Network, snapshot: Snapshot, doubtful: Collection[str], to_normal: bool) -> None:
+        self._network, self._snapshot, self._to_normal = network, snapshot, to_normal
+        self._supply = feeds(network, snapshot)
+        self._doubtful = [network.switches[name] for name in sorted(doubtful)]
+        self._closed = self._closed_links()
+        self._barred = self._barred_zones()
+        self._merged = nx.utils.UnionFind()
+        self._fixed = [name for name in roots(network, snapshot) if name in network.sources]
+        for name in self._fixed:
+            self._merged.union(SUPPLY, network.sources[name].zone)
+
+    def scope(self) -> Scope:
+        frozen = self._frozen_devices()
+        links = [link for link in self._closed if self._keep_or_fix(link, frozen.isdisjoint(link.devices))]
+        fences = [link for link in links if sum(zone in self._barred for zone in link.zones) == 1]
+        links = [link for link in links if self._barred.keys().isdisjoint(link.zones)] + self._useful_ties()
+        links = self._without_live_bridges(links)
+        if not self._to_normal:
+            links = self._without_empty_blocks(links, fences)
+        return self._assemble(links, fences)
+
+    def _is_operable(self, link: Link) -> bool:
+        return not any(self._snapshot.why_inoperable(self._network, device) for device in link.devices)
+
+    def _closed_links(self) -> list[Link]:
+        network, is_closed = self._network, conducting(self._network, self._snapshot, unknown=False)
+        banks: dict[frozenset[int], list[str]] = defaultdict(list)
+        for name, switch in network.switches.items():
+            if is_closed(switch):
+                banks[frozenset(switch.zones)].append(name)
+        links = [Link(tuple(bank), network.switches[bank[0]].zones, True) for bank in banks.values()]
+        return links + [
+            Link((name,), (SUPPLY, network.ders[name].zone), True) for name in sorted(self._snapshot.running)
+        ]
+
+    def _barred_zones(self) -> dict[int, str]:
+        network, snapshot = self._network, self._snapshot
+        barred = barred_zones(network, snapshot)
+        if network.site.policy.isolation == "observe":
+            joined = spread(network, faulted_area(network, snapshot), conducting(network, snapshot, unknown=False))
+            barred = dict.fromkeys(joined.keys() - self._supply.keys(), "has not been cut free of the fault") | barred
+        for switch in self._doubtful:
+            if snapshot.position(network, switch.name) == "open":
+                for zone in set(switch.zones) - self._supply.keys():
+                    barred.setdefault(zone, f"lies next to {switch.name}, whose position is unknown")
+        stuck = {name for link in self._closed if not self._is_operable(link) for name in link.devices}
+        for zone, switch_name in spread(network, sorted(barred), lambda switch: switch.name in stuck).items():
+            if switch_name:
+                barred[zone] = f"cannot be parted at {switch_name} from a zone that must stay dark"
+        return barred
+
+    def _path(self, zone: int) -> list[str]:
+        """The devices that supply a live zone."""
+        return [*supply_path(self._network, self._supply, zone), self._supply[zone].source]
+
+    def _frozen_devices(self) -> set[str]:
+        """What supplies a zone that may not go dark even briefly, or that lies on a loop."""
+        network, snapshot = self._network, self._snapshot
+        zones = {network.loads[load].zone for load in snapshot.restored} | guarded_zones(network, snapshot).keys()
+        zones.update(zone for switch in self._doubtful for zone in switch.zones)
+        if not network.site.policy.max_transfer_s:
+            zones.update(zone for zone in self._supply if network.zones[zone].kw)
+        tree = {feed.switch for feed in self._supply.values()} | snapshot.running
+        live = [link for link in self._closed if link.zones[1] in self._supply]
+        loops = [link for link in live if tree.isdisjoint(link.devices)]
+        zones.update(zone for link in loops for zone in link.zones)
+        # Opening a live bank one switch at a time would leave the load beyond on too few phases.
+        frozen = {device for link in live if link in loops or len(link.devices) > 1 for device in link.devices}
+        return frozen.union(*(self._path(zone) for zone in zones & self._supply.keys()))
+
+    def _keep_or_fix(self, link: Link, may_move: bool) -> bool:
+        if may_move and self._is_operable(link):
+            return True
+        self._fix(link)
+        return False
+
+    def _fix(self, link: Link) -> None:
+        self._merged.union(*link.zones)
+        self._fixed.extend(link.devices)
+
+    def _useful_ties(self) -> list[Link]:
+        """Open links at the dark zones, then those that could relieve the paths to them, and so on outwards."""
+        network, snapshot = self._network, self._snapshot
+        ties = [Link((name,), switch.zones, False) for name, switch in network.switches.items()]
+        ties = [tie for tie in ties if snapshot.position(network, tie.devices[0]) == "open"]
+        ties += [
+            Link((name,), (SUPPLY, der.zone), False)
+            for name, der in network.formers.items()
+            if name not in snapshot.running
+        ]
+        doubtful = {switch.name for switch in self._doubtful}
+        paths = {
+            tie: {
+                name for zone in tie.zones if zone in self._supply for name in supply_path(network, self._supply, zone)
+            }
+            for tie in ties
+            if self._is_operable(tie) and self._barred.keys().isdisjoint(tie.zones)
+        }
+        waiting = [tie for tie, path in paths.items() if doubtful.isdisjoint(path)]
+        level = [tie for tie in waiting if self._is_needed(tie)]
+        chosen: list[Link] = []
+        for depth in range(len(ties)):
+            if not level or (depth >= _ALWAYS_TIE_LEVELS and len(chosen) + len(level) > _TIE_BUDGET):
+                break
+            chosen += level
+            waiting = [tie for tie in waiting if tie not in level]
+            loaded = set().union(*(paths[tie] for tie in level))
+            level = [tie for tie in waiting if not loaded.isdisjoint(paths[tie])]
+        return chosen
+
+    def _is_needed(self, tie: Link) -> bool:
+        switch = self._network.switches.get(tie.devices[0])
+        if self._to_normal and switch and switch.normally_closed:
+            return True
+        return any(zone != SUPPLY and zone not in self._supply for zone in tie.zones)
+
+    def _graph(self, links: list[Link]) -> nx.MultiGraph:
+        graph = nx.MultiGraph()
+        graph.add_node(self._merged[SUPPLY])
+        graph.add_edges_from((self._merged[link.zones[0]], self._merged[link.zones[1]], link) for link in links)
+        graph.remove_edges_from(list(nx.selfloop_edges(graph, keys=True)))
+        return graph
+
+    def _without_live_bridges(self, links: list[Link]) -> list[Link]:
+        """Opening the only way to a live zone would shed it. Links that no source can reach go too."""
+        graph = self._graph(links)
+        graph = graph.subgraph(nx.node_connected_component(graph, self._merged[SUPPLY])).copy()
+        bridges = {link for ends in nx.bridges(graph) for link in graph[ends[0]][ends[1]]}
+        reachable = {link for _, _, link in graph.edges(keys=True)}
+        inside = [link for link in links if link.closed and self._merged[link.zones[0]] == self._merged[link.zones[1]]]
+        self._fixed.extend(device for link in inside for device in link.devices)
+        return [
+            link
+            for link in links
+            if link in reachable
+            and self._keep_or_fix(link, not (link in bridges and link.closed and link.zones[1] in self._supply))
+        ]
+
+    def _without_empty_blocks(self, links: list[Link], fences: list[Link]) -> list[Link]:
+        """Of two links with nothing between them one is enough, and an empty dead end needs none."""
+        network, merged = self._network, self._merged
+        busy = {shunt.zone for shunt in network.shunts.values()} | {SUPPLY}
+        busy.update(zone for fence in fences for zone in fence.zones)
+        graph = self._graph(links)
+        occupied = {merged[zone] for zone in busy}
+        pending = sorted(graph, reverse=True)
+        while pending:
+            block = pending.pop()
+            if block not in graph or block in occupied or graph.degree(block) > 2:
+                continue
+            touching = sorted(graph.edges(block, keys=True), key=lambda edge: edge[2].devices)
+            for _, other, link in touching:
+                near, far = (network.zones[zone].phases for zone in link.zones)
+                if link.closed and (near == far or (len(touching) == 1 and merged[link.zones[near > far]] == block)):
+                    graph.remove_node(block)
+                    graph.add_edges_from((other, end, kept) for _, end, kept in touching if end != other)
+                    self._fix(link)
+                    pending.append(other)
+                    break
+        kept = {link for _, _, link in graph.edges(keys=True)}
+        return [link for link in links if link in kept]
+
+    def _assemble(self, links: list[Link], fences: list[Link]) -> Scope:
+        merged = self._merged
+        used = {merged[zone] for link in links for zone in link.zones} | {merged[SUPPLY]}
+        numbers = {merged[SUPPLY]: SUPPLY}
+        block_of = {SUPPLY: SUPPLY}
+        blocks: dict[int, Block] = {SUPPLY: Block(is_live=True)}
+        for zone in range(len(self._network.zones)):
+            if merged[zone] in used:
+                block_of[zone] = numbers.setdefault(merged[zone], zone)
+                blocks.setdefault(block_of[zone], Block(is_live=zone in self._supply)).zones.append(zone)
+        for fence in fences:
+            for zone in block_of.keys() & fence.zones:
+                blocks[block_of[zone]].fence.append(fence)
+        links = sorted(
+            (link for link in links if merged[link.zones[0]] != merged[link.zones[1]]), key=lambda link: link.devices
+        )
+        return Scope(blocks, block_of, tuple(links), _dead_ends(links, block_of), tuple(self._fixed), self._barred)
+
+
+def _dead_ends(links: list[Link], block_of: Mapping[int, int]) -> dict[Link, int]:
+    """Peels off leaves, so the result lists children before their parents."""
+    graph = nx.MultiGraph()
+    graph.add_edges_from((block_of[link.zones[0]], block_of[link.zones[1]], link) for link in links)
+    found: dict[Link, int] = {}
+    pending = sorted(graph)
+    while pending:
+        block = pending.pop()
+        if block != SUPPLY and block in graph and graph.degree(block) == 1:
+            ((_, parent, link),) = graph.edges(block, keys=True)
+            if link.zones[0] != SUPPLY:  # a unit's own flow is a limit, so its link keeps its variables
+                found[link] = block
+                graph.remove_node(block)
+                pending.append(parent)
+    return found

@@ -1,0 +1,170 @@
+"""Stage 2: turns a final state into timed steps, each verified in AC power flow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from gridmend.grid.plan import Step
+from gridmend.grid.limits import Reading
+from gridmend.grid.snapshot import Position, Snapshot
+from gridmend.grid.transitions import operate
+from gridmend.planner.changes import Changes, Section
+from gridmend.planner.headroom import Headroom
+from gridmend.planner.linear_network import LinearNetwork
+from gridmend.planner.milp import Deadline
+from gridmend.planner.stage1 import Target
+from gridmend.planner.stage2_order import Ordering
+from gridmend.planner.stage2_timing import Staging, Timing
+from gridmend.planner.verify import Failure, Move, Trial, Verifier
+from gridmend.planner.worth import Worth
+
+_MAX_RETIMINGS = 4
+_MAX_REORDERINGS = 4
+_MAX_DELAYS = 5
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Verified steps."""
+
+    steps: tuple[Step, ...]
+    end: Snapshot
+    reading: Reading  # of the end state, settled
+    shortfall: tuple[int, float] | None = None  # a limit that left cold load no room, and the headroom that it lacked
+
+
+class Stage2:
+    def __init__(
+        self,
+        linear: LinearNetwork,
+        verifier: Verifier,
+        isolation: Sequence[Move],
+        worth: Worth,
+        deadline: Deadline,
+        *,
+        to_normal: bool,
+    ) -> None:
+        self._linear, self._network, self._verifier = linear, linear.network, verifier
+        self._isolation, self._worth, self._deadline, self._to_normal = isolation, worth, deadline, to_normal
+        self.isolated = self._isolate()
+        self.start = self.isolated.snapshot
+
+    def _isolate(self) -> Trial:
+        trial = Trial(self._verifier)
+        for move in self._isolation:
+            if failure := trial.attempt(move):
+                raise RuntimeError(f"isolation was refused: {failure}")
+        return trial
+
+    def _changes(self, end: Snapshot) -> Changes:
+        return Changes(self._network, self.start, end, to_normal=self._to_normal)
+
+    def realise(self, target: Target) -> Outcome | Failure:
+        changes = self._changes(target.snapshot)
+        sections = changes.sections(held=())
+        commands = len(sections) + len({move for section in sections for move in section.opens})
+        first_s = self.start.now_s + commands * self._network.site.policy.step_s
+        headroom = Headroom(self._linear, self._verifier, self.start, target, first_s)
+        for _ in range(_MAX_RETIMINGS):
+            staging = Staging()
+            if headroom.limits:
+                staging = Timing(self._network, changes, headroom, self._worth, first_s).solve(self._deadline)
+            outcome, is_retimed = self._sequence(self._without(target.snapshot, staging.dropped), staging, headroom)
+            if not is_retimed or self._deadline.passed():
+                break
+        return outcome
+
+    def _without(self, end: Snapshot, dropped: Sequence[str]) -> Changes:
+        """The changes to a final state in which these devices feed nothing."""
+        formers = self._network.formers.keys() & dropped
+        opened: dict[str, Position] = {device: "open" for device in dropped if device not in formers}
+        return self._changes(replace(end, positions={**end.positions, **opened}, running=end.running - formers))
+
+    def _sequence(self, changes: Changes, staging: Staging, headroom: Headroom) -> tuple[Outcome | Failure, bool]:
+        """The outcome, and whether it is a failure that has corrected `headroom`, so that new timing may cure it."""
+        sections = changes.sections(staging.held)
+        turn: dict[Section, int] = {}  # 0 for the first wave
+        for section in sections:
+            own = staging.held.index(section.close.device) + 1 if section.close.device in staging.held else 0
+            turn[section] = max(own, turn[section.parent] if section.parent else 0)
+        ordering = Ordering(self._network, changes, [s for s in sections if not turn[s]], self._worth, self._deadline)
+        failure = Failure(
+            "no order of switching keeps every transfer within max_transfer_s", self._longest_transfer(sections)
+        )
+        for _ in range(_MAX_REORDERINGS):
+            if (jobs := ordering.solve()) is None:
+                break
+            trial = self._isolate()
+            attempts = ((number, trial.attempt(move)) for number, job in enumerate(jobs) for move in job.moves)
+            number, failed = next(((number, failed) for number, failed in attempts if failed), (0, None))
+            if failed is None:
+                later = sorted((section for section in sections if turn[section]), key=turn.__getitem__)
+                return self._finish(trial, later, staging, headroom), False
+            failure = failed
+            if (
+                failed.move
+                and failed.move.action in ("close", "start")
+                and self._corrects(headroom, trial, failed, trial.next_s)
+            ):
+                return failure, True
+            ordering.forbid(jobs[:number], jobs[number])
+        return failure, False
+
+    def _longest_transfer(self, sections: Sequence[Section]) -> Move | None:
+        return next(
+            (
+                move
+                for section in reversed(sections)
+                for move in section.opens
+                if move.purpose in ("transfer", "normalise")
+            ),
+            None,
+        )
+
+    def _corrects(self, headroom: Headroom, trial: Trial, failure: Failure, at_s: float) -> bool:
+        if not (failure.reading and failure.move):
+            return False
+        before = replace(trial.snapshot, now_s=at_s)
+        return headroom.correct(
+            operate(self._network, before, failure.move.device, failure.move.action), failure.reading
+        )
+
+    def _finish(
+        self, trial: Trial, later: Sequence[Section], staging: Staging, headroom: Headroom
+    ) -> Outcome | Failure:
+        missed: set[Section] = set()
+        for section in later:
+            if section.parent in missed or self._deadline.left_s() < 0 or not self._pick_up(trial, section, headroom):
+                missed.add(section)
+                self._deadline.passed()
+        if self._to_normal:
+            self._hand_back(trial)
+        return trial.finish() or Outcome(tuple(trial.steps), trial.snapshot, trial.reading, staging.shortfall)
+
+    def _pick_up(self, trial: Trial, section: Section, headroom: Headroom) -> bool:
+        """Closes a held section as soon as AC power flow agrees that it fits."""
+        mark = trial.mark()
+        for _ in range(_MAX_DELAYS):
+            opens = [move for move in section.opens if trial.snapshot.position(self._network, move.device) == "closed"]
+            failure = next(filter(None, map(trial.attempt, opens)), None)
+            at_s = None if failure else headroom.earliest_s(section.loads, dict(trial.snapshot.pickups), trial.next_s)
+            if at_s is not None and not (failure := trial.attempt(section.close, at_s)):
+                return True
+            may_retry = failure and at_s is not None and self._corrects(headroom, trial, failure, at_s)
+            trial.rewind(mark)
+            if not may_retry:
+                break
+        return False
+
+    def _hand_back(self, trial: Trial) -> None:
+        """Regulators and capacitors return to their local controls, or to their normal settings if they have none."""
+        network = self._network
+        for device in sorted(trial.snapshot.commanded):
+            moves = [Move(device, "auto", "normalise", "hand back to local control")]
+            why = "return to the normal setting"
+            if (regulator := network.regulators.get(device)) and not regulator.control:
+                moves.insert(0, Move(device, "tap", "normalise", why, regulator.normal_tap))
+            elif (capacitor := network.capacitors.get(device)) and not capacitor.has_control:
+                moves.insert(0, Move(device, "close" if capacitor.normally_closed else "open", "normalise", why))
+            mark = trial.mark()
+            if any(map(trial.attempt, moves)):
+                trial.rewind(mark)
