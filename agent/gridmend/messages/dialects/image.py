@@ -7,6 +7,7 @@ from typing import NamedTuple
 from gridmend.grid.gateway import Signal
 from gridmend.messages.base import timestamp
 from gridmend.messages.dialects.bindings import Binding, Meaning
+from gridmend.messages.dialects.lockout import Lockout
 from gridmend.messages.dialects.signals import Kind
 from gridmend.messages.inbound import (
     DerStatus,
@@ -46,18 +47,20 @@ class DeviceImage:
         self._device, self._kind = device, kind
         self.meanings: dict[Signal, Meaning] = dict.fromkeys(signals)
         self._last_ts: dict[type[FieldMessage], datetime] = {}
-        self._last_position: Meaning = None
-        self._lockout_is_spent = False
+        self._lockout = Lockout()
 
-    def forget(self) -> None:
+    def forget(self, since_s: float) -> None:
+        self._lockout.lose_sight(since_s)
         self.meanings = dict.fromkeys(self.meanings)
 
     def update(self, reports: Mapping[Signal, Report]) -> Iterator[tuple[FieldMessage, bool]]:
         """Takes reports that came together. Gives each message, and whether it counts as retained."""
-        before = dict(self.meanings)
+        before, had_tripped = dict(self.meanings), self._lockout.is_trip
         self.meanings.update({signal: report.meaning for signal, report in reports.items()})
-        self._follow_lockout()
-        for model, signals, fields in (*self._statuses(reports), *self._events(before)):
+        # Without a position point there is only the flag to go by.
+        position, ts_s = self.meanings.get("position", "open"), max(report.ts_s for report in reports.values())
+        self._lockout.follow(self.meanings.get("lockout"), position, ts_s)
+        for model, signals, fields in (*self._statuses(reports), *self._events(before, had_tripped)):
             if behind := [reports[signal] for signal in signals if signal in reports]:
                 ts = self._next_ts(model, max(report.ts_s for report in behind))
                 message = model.model_validate({"device": self._device, "ts": ts, **fields})
@@ -68,16 +71,6 @@ class DeviceImage:
         ts = timestamp(ts_s)
         self._last_ts[model] = max(ts, self._last_ts[model] + _TICK) if model in self._last_ts else ts
         return self._last_ts[model]
-
-    def _follow_lockout(self) -> None:
-        """A flag that stays latched after the device has closed again must not make its next opening a trip."""
-        position = self.meanings.get("position")
-        if self.meanings.get("lockout") == "no":
-            self._lockout_is_spent = False
-        elif (self._last_position, position) == ("open", "closed") and self.meanings.get("lockout") == "yes":
-            self._lockout_is_spent = True
-        if position in ("open", "closed"):
-            self._last_position = position
 
     def _statuses(self, reported: Collection[Signal]) -> Iterator[Draft]:
         if self._kind == "generator":
@@ -104,7 +97,7 @@ class DeviceImage:
 
     def _position_fields(self, reported: Collection[Signal]) -> Fields:
         position, lockout = self.meanings.get("position"), self.meanings.get("lockout")
-        is_locked_out = lockout == "yes" and not self._lockout_is_spent
+        is_locked_out = lockout == "yes" and self._lockout.is_trip
         if is_locked_out and position == "open" and any(signal in reported for signal in ("position", *_TRIP)):
             return {"state": "open", "lockout": True, "cause": self._cause()}
         fields: dict[str, object] = {"lockout": False} if lockout == "no" and "position" in self.meanings else {}
@@ -133,9 +126,9 @@ class DeviceImage:
             "p_kw": self._fresh("p-kw", reported),
         }
 
-    def _events(self, before: Mapping[Signal, Meaning]) -> Iterator[Draft]:
+    def _events(self, before: Mapping[Signal, Meaning], had_tripped: bool) -> Iterator[Draft]:
         now = self.meanings
-        if "position" not in now and now.get("lockout") == "yes" and before["lockout"] != "yes":
+        if "position" not in now and self._lockout.is_trip and not had_tripped:
             yield SwitchTrip, ["lockout"], {"cause": self._cause()}
         if now.get("fault-seen"):
             yield FaultIndicator, ["fault-seen"], {"seen": now["fault-seen"] == "yes"}

@@ -92,9 +92,9 @@ def _check_header(header: list[str], place: str) -> None:
 
 
 def _is_heading(cells: list[str], fields: dict[str, str]) -> bool:
-    """A blank row, a comment, or a few words in one cell."""
+    """A blank row, a row of units, a comment, or a few words in one cell."""
     filled = [cell for cell in cells if cell]
-    if not fields or filled[0].startswith("# "):
+    if fields.keys().isdisjoint(REQUIRED_COLUMNS) or filled[0].startswith("# "):
         return True
     return len(filled) == 1 and (" " in filled[0] or not fields.keys() & {"point", "device"})
 

@@ -17,8 +17,8 @@ from gridmend.messages.outbound import Command
 _VERBS = ("BIRTH", "DATA", "DEATH")
 
 
-def node_of(binding: Binding) -> str:
-    return "/".join(binding.channel.split("/")[:2])
+def node_of(channel: str) -> str:
+    return "/".join(channel.split("/")[:2])
 
 
 class SparkplugHost:
@@ -27,7 +27,7 @@ class SparkplugHost:
         self._will_ms = self._session_ms = 0
         by_node = defaultdict(list)
         for binding in bindings:
-            by_node[node_of(binding)].append(binding)
+            by_node[node_of(binding.channel)].append(binding)
         self._nodes = {name: EdgeNode(name, own, gateway.reorder_timeout_s) for name, own in by_node.items()}
 
     @property
@@ -69,7 +69,7 @@ class SparkplugHost:
         return heard
 
     def write(self, binding: Binding, raw: Raw, command: Command, now_s: float) -> Packet:
-        return self._nodes[node_of(binding)].write(binding, raw, now_s)
+        return self._nodes[node_of(binding.channel)].write(binding, raw, now_s)
 
     def tick(self, now_s: float) -> Heard:
         heard = Heard()

@@ -168,10 +168,10 @@ def _encoded_metric(metric: Metric) -> bytes:
 
 
 def _encoded_value(value: Raw, datatype: int) -> bytes:
-    """Nothing is converted that could change its meaning: a 2 must not reach a Boolean as true."""
+    """Nothing is converted that could change its meaning: a double command's 1, open, must not arrive as true."""
     if datatype in (DataType.STRING, DataType.TEXT) and isinstance(value, str):
         return _field(15, value.encode())
-    if datatype == DataType.BOOLEAN and value in (0, 1):
+    if datatype == DataType.BOOLEAN and isinstance(value, bool):
         return _field(14, int(value))
     if datatype == DataType.FLOAT and not isinstance(value, str) and abs(value) < 3e38:
         return _varint(12 << 3 | _FIXED32) + struct.pack("<f", value)

@@ -46,7 +46,6 @@ class EdgeNode:
             self._bindings[_device_id(binding)][binding.point].append(binding)
         self._read = [binding for binding in bindings if not binding.is_written]
         self._asked_s: float | None = None
-        self._births_heard: set[str] = set()
         self._bd_seq: Raw | None = None
         self._forget()
 
@@ -62,7 +61,6 @@ class EdgeNode:
 
     def connected(self, now_s: float, heard: Heard) -> None:
         self._asked_s = None
-        self._births_heard.clear()
         self._forget()
         self._ask_for_rebirth(now_s, heard)
 
@@ -180,16 +178,13 @@ class EdgeNode:
             owner = (device_id, metric.name)
             if metric.alias is not None and self._aliases.setdefault(metric.alias, owner) != owner:
                 raise LookupError(f"two metrics have the alias {metric.alias}")
-        # The first birth on a connection tells of the past, as a retained message does.
-        is_first = device_id not in self._births_heard
-        self._births_heard.add(device_id)
         samples = []
         for name, bindings in self._bindings[device_id].items():
             if name not in born:
                 text = f"The birth of {bindings[0].channel} has no metric {name}."
                 heard.notices.append(Notice("gateway-missing-point", text))
             samples += self._samples(message, born.get(name, Metric(name)))
-        return [sample._replace(is_retained=is_first) for sample in samples]
+        return samples
 
     def _samples(self, message: Received, metric: Metric) -> list[Sample]:
         device_id, name = message.device_id, metric.name

@@ -16,7 +16,6 @@ from gridmend.messages.wire import MAX_AHEAD_S, parse_outbound, payload_of, topi
 
 NOTICE_WINDOW_S = 60.0
 NOTICES_PER_WINDOW = 20  # of each code
-_MOMENTARY: tuple[Signal, ...] = ("lockout", "fault-seen")
 
 
 class Translator:
@@ -34,6 +33,7 @@ class Translator:
         self._operation: Operation | None = None  # the agent has one command outstanding at a time
         self._noticed: dict[str, set[str]] = defaultdict(set)
         self._window_ends_s = 0.0
+        self._awake_s = 0.0  # the last moment at which the connection was known to stand
 
     @property
     def subscriptions(self) -> tuple[str, ...]:
@@ -45,7 +45,7 @@ class Translator:
     def connected(self, now_s: float) -> Translation:
         self._operation = None
         for image in self._images.values():
-            image.forget()
+            image.forget(self._awake_s)
         return self._translate(self._protocol.connected(now_s), now_s)
 
     def receive(self, packet: Packet, now_s: float) -> Translation:
@@ -70,7 +70,7 @@ class Translator:
         return translation
 
     def _translate(self, heard: Heard, now_s: float) -> Translation:
-        notices = list(heard.notices)
+        self._awake_s, notices = now_s, list(heard.notices)
         reports = [self._understand(sample, now_s, notices) for sample in heard.samples]
         translation = Translation(publish=list(heard.replies), notices=self._unrepeated(notices, now_s))
         changes: list[tuple[Report, Meaning]] = []
@@ -97,7 +97,7 @@ class Translator:
         if ts_s > now_s + MAX_AHEAD_S:
             notices.append(Notice("gateway-clock", f"{binding.point} is dated in the future, and counts as unknown."))
             meaning, ts_s = None, now_s
-        if sample.ts_s is None and sample.is_retained and binding.signal in _MOMENTARY:
+        if sample.ts_s is None and sample.is_retained and binding.signal == "fault-seen":
             meaning = None  # it may be from last year's storm
         return Report(binding, meaning, ts_s, sample.is_retained, sample.command_id)
 

@@ -1,0 +1,115 @@
+"""A gateway's table of points: the field's messages go in, and writes come out as commands."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from gridmend.grid.gateway import Raw, Signal
+from gridmend.grid.network import Network
+from gridmend.messages.base import timestamp
+from gridmend.messages.dialects.bindings import Binding
+from gridmend.messages.dialects.value_maps import number
+from gridmend.messages.inbound import (
+    Ack,
+    DerStatus,
+    FaultIndicator,
+    FaultLocation,
+    FieldMessage,
+    Measurement,
+    SwitchStatus,
+    SwitchTrip,
+    TapStatus,
+)
+from gridmend.messages.outbound import Command
+
+_CAUSES: tuple[Signal, ...] = ("underfrequency", "load-shed", "loss-of-source")
+_Meanings = Mapping[Signal, str | float | bool | None]
+
+
+class Value(NamedTuple):
+    binding: Binding
+    raw: Raw
+    is_good: bool
+
+
+class Rtu:
+    def __init__(self, network: Network, bindings: Sequence[Binding]) -> None:
+        self.bad: set[str] = set()  # devices whose points have bad quality
+        self._points = {(binding.device, binding.signal): binding for binding in bindings if not binding.is_written}
+        self._needs_select = {binding.device for binding in bindings if binding.signal == "select"}
+        self._selected: str | None = None
+        self._writes = 0
+        self._raws: dict[Binding, Raw] = {}
+        for binding in self._points.values():
+            self._set(binding.device, {binding.signal: _at_rest(network, binding)})
+
+    def values(self, bindings: Iterable[Binding] | None = None) -> list[Value]:
+        chosen = self._raws if bindings is None else bindings
+        return [Value(binding, self._raws[binding], binding.device not in self.bad) for binding in chosen]
+
+    def take(self, message: FieldMessage) -> list[Value]:
+        """The points that carry this message, if any do."""
+        return self._set(message.device, _meanings(message))
+
+    def write(self, binding: Binding, raw: Raw, now_s: float) -> tuple[Command | None, list[Value]]:
+        """The command that a write stands for, and the points that answer it. An operate needs its select."""
+        device, was_selected = binding.device, self._selected == binding.device
+        self._selected = device if binding.signal == "select" else None
+        answers = self._set(device, {"selected": self._selected is not None})
+        tap = number(raw) if binding.signal == "tap-command" else None
+        action = "tap" if tap is not None else binding.meaning(raw)
+        if self._selected or action is None or (device in self._needs_select and not was_selected):
+            return None, answers
+        self._writes += 1
+        fields = {
+            "ts": timestamp(now_s),
+            "expires_at": timestamp(now_s + 1),
+            "command_id": f"write-{self._writes}",
+            "plan_id": "gateway",
+            "step": 1,
+            "device": device,
+            "action": action,
+            "value": None if tap is None else round(tap * binding.scale + binding.offset),
+        }
+        return Command.model_validate(fields), answers
+
+    def _set(self, device: str, meanings: _Meanings) -> list[Value]:
+        changed = []
+        for signal, given in meanings.items():
+            meaning = ("yes" if given else "no") if isinstance(given, bool) else given
+            binding = self._points.get((device, signal))
+            if binding and meaning is not None and (not binding.raws or meaning in binding.raws):
+                self._raws[binding] = binding.raw(meaning)
+                changed.append(binding)
+        return self.values(changed)
+
+
+def _at_rest(network: Network, binding: Binding) -> str | float | bool | None:
+    if binding.signal == "position":
+        return "closed" if network.elements[binding.device].normally_closed else "open"
+    if binding.signal == "p-max-kw":
+        return network.ders[binding.device].p_max_kw
+    if binding.signal == "energy-kwh":
+        return network.ders[binding.device].energy_kwh or 0.0
+    return binding.signal in ("remote", "available", "automatic") if binding.raws else 0.0
+
+
+def _meanings(message: FieldMessage) -> _Meanings:
+    match message:
+        case SwitchStatus():
+            reset = dict.fromkeys(("lockout", *_CAUSES), False) if message.state == "closed" else {}
+            return {"position": message.state, "remote": message.remote, "tagged": message.tagged, **reset}
+        case SwitchTrip():
+            return {"lockout": message.lockout, **{cause: cause == message.cause for cause in _CAUSES}}
+        case TapStatus():
+            return {"tap": message.tap, "remote": message.remote, "tagged": message.tagged}
+        case DerStatus():
+            return {"available": message.available, "running": message.running}
+        case FaultLocation():
+            return {"fault-located": message.state == "located", "fault-cleared": message.state == "cleared"}
+        case FaultIndicator():
+            return {"fault-seen": message.seen}
+        case Measurement():
+            return {"p-kw": message.p_kw, "q-kvar": message.q_kvar}
+        case Ack():
+            return {"result": message.result}
+    return {}
