@@ -10,7 +10,7 @@ from gridmend.dss.power_flow import PowerFlow
 from gridmend.grid.errors import InputError
 from gridmend.grid.limits import Reading
 from gridmend.grid.network import Network
-from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.snapshot import Position, Snapshot
 from gridmend.grid.topology import feeds, protection_for, supply_path
 from gridmend.grid.transitions import follow, operate, trip
 from gridmend.messages.base import timestamp
@@ -20,6 +20,7 @@ from gridmend.messages.inbound import (
     DerStatus,
     FaultIndicator,
     FaultLocation,
+    FieldMessage,
     Inbound,
     Measurement,
     Result,
@@ -134,6 +135,20 @@ class Field:
             return []
         return [ack, *self.finish(command, now_s)] if ack.result == "accepted" else [ack]
 
+    def follow_report(self, report: Inbound) -> None:
+        """Put a device in the state that a recorded message shows it in."""
+        state = self.snapshot
+        if isinstance(report, SwitchStatus | TapStatus):
+            _mark(self.tagged, report.device, report.tagged)
+            _mark(self.local, report.device, None if report.remote is None else not report.remote)
+        if not isinstance(report, FieldMessage) or (position := position_in(report)) is None:
+            return
+        if report.device in self.network.formers:
+            others = state.running - {report.device}
+            self.snapshot = replace(state, running=others | {report.device} if position == "closed" else others)
+        elif report.device in self.network.remote or report.device in self.network.switches:
+            self.snapshot = replace(state, positions={**state.positions, report.device: position})
+
     def _objection(self, command: Command, now_s: float) -> str | None:
         network, device = self.network, command.device
         if now_s > command.expires_at.timestamp():
@@ -202,3 +217,20 @@ class Field:
     def _stamp(self, now_s: float) -> float:
         self._stamp_s = max(now_s, self._stamp_s + TICK_S)
         return self._stamp_s
+
+
+def position_in(report: FieldMessage) -> Position | None:
+    """The position that a message shows, if it shows one. A unit that runs is "closed"."""
+    match report:
+        case SwitchStatus():
+            return report.state
+        case SwitchTrip() if report.cause != "loss-of-source":
+            return "open"
+        case DerStatus() if report.running is not None:
+            return "closed" if report.running else "open"
+    return None
+
+
+def _mark(devices: set[str], device: str, is_member: bool | None) -> None:
+    if is_member is not None:
+        (devices.add if is_member else devices.discard)(device)

@@ -102,10 +102,12 @@ class Recorder:
         dark = self._supplied - supplied_loads(self._network, snapshot)
         if not self._states or dark != self._states[-1].dark:
             self._states.append(_State(snapshot.now_s - self._trip_s, snapshot, dark))
-        for load in sorted(snapshot.outage - self._outage_kw.keys()):
-            self._outage_kw[load] = snapshot.normal_kw(self._network, load)
-        # Once every fault is repaired, what follows is the return to normal.
-        if snapshot.faults or not self._faults:
+        # Dark load that the agent does not yet hold as its own to restore is in the outage too. Load in transfer is not.
+        for load in sorted(dark & snapshot.outage | dark - snapshot.dark_since.keys()):
+            self._outage_kw.setdefault(load, snapshot.normal_kw(self._network, load))
+            if load in snapshot.outage and not self._operations:  # by now it is scaled to the measurements
+                self._outage_kw[load] = snapshot.normal_kw(self._network, load)
+        if not any(plan.kind == "return-to-normal" for plan in self._plans):
             self._after = snapshot
             self._before = self._before if self._operations else snapshot
         self._faults |= snapshot.faults

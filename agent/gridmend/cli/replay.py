@@ -1,0 +1,139 @@
+"""`gridmend replay`"""
+
+import json
+import math
+import sys
+from collections.abc import Iterator
+from datetime import UTC, tzinfo
+from pathlib import Path
+from typing import Annotated
+from zoneinfo import ZoneInfo, available_timezones
+
+import typer
+
+from gridmend.cli.broker_options import takes_broker
+from gridmend.dss.reader import load_site
+from gridmend.grid.errors import InputError, suggestion
+from gridmend.grid.text import printable
+from gridmend.service.broker import Broker
+from gridmend.service.link import Link
+from gridmend.sim.incident import Incident
+from gridmend.sim.logs.reader import open_log
+from gridmend.sim.logs.spelling import DateOrder, DecimalMark, Spelling
+from gridmend.sim.replay import Replay
+from gridmend.sim.replay import replay as run_replay
+from gridmend.sim.replay.publish import publish_log
+
+DIFFERS = 1
+LISTED_DIFFERENCES = 20
+
+
+@takes_broker
+def replay(
+    context: typer.Context,
+    site: Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")],
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="JSON Lines, mosquitto_sub output, CSV or a journal.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a self-contained HTML report.")] = None,
+    approve: Annotated[
+        bool, typer.Option(help="Approve an advisory site's plans, unless the log answers them.")
+    ] = True,
+    check: Annotated[bool, typer.Option("--check", help="Exit with 1 if a decision differs from the log's.")] = False,
+    timezone: Annotated[str, typer.Option(metavar="NAME", help="The zone of CSV times that name none.")] = "UTC",
+    date_order: Annotated[DateOrder | None, typer.Option(help="For CSV dates such as 03/04/2026.")] = None,
+    decimal_mark: Annotated[DecimalMark | None, typer.Option(help="For CSV numbers such as 1,234.")] = None,
+    speed: Annotated[float, typer.Option(metavar="N", help="With --broker: how many times faster than life.")] = 1,
+    max_wait_s: Annotated[float, typer.Option(metavar="N", min=0, help="With --broker: the longest pause.")] = 60,
+    broker: Broker | None = None,
+) -> None:
+    """Run a recorded log through the agent's decisions, on a virtual clock.
+
+    With --broker, publish its field events there instead, stamped as new. An agent on that broker acts on them, so
+    GRIDMEND_BROKER alone publishes nothing.
+    """
+    zone, source = _zone(timezone), context.get_parameter_source("url")
+    if broker and source and source.name == "COMMANDLINE":
+        if report or check:
+            raise InputError("--report and --check need a replay on the virtual clock. Leave out --broker.")
+        _publish(site, log, Spelling(zone, date_order, decimal_mark), broker, speed, max_wait_s, as_json)
+        return
+    if speed != 1:
+        raise InputError("--speed needs --broker. Without one, a replay runs as fast as it can plan.")
+    if report and report.exists() and any(given.exists() and report.samefile(given) for given in (site, log)):
+        raise InputError(f"the report would overwrite {report}. Name another file.")
+    found = run_replay(site, log, approve=approve, timezone=zone, date_order=date_order, decimal_mark=decimal_mark)
+    _warn_of_skips(log, found.skipped, found.skipped_lines)
+    print(json.dumps(found.summary(), indent=2) if as_json else "\n".join(map(_one_line, _summary(found))))
+    if report:
+        from gridmend.console.incident_report import write_incident_report
+
+        write_incident_report(report, found.network, found.incidents, found.differences or ())
+    if check and found.differences:
+        raise typer.Exit(DIFFERS)
+
+
+def _zone(name: str) -> tzinfo:
+    if name.upper() == "UTC":
+        return UTC
+    known = {zone.lower(): zone for zone in available_timezones()}
+    if name.lower() not in known:
+        raise InputError(
+            f"there is no time zone {name!r}.{suggestion(name, known.values()) or ' Name one like Europe/Paris.'}"
+        )
+    return ZoneInfo(known[name.lower()])
+
+
+def _publish(
+    site: Path, log: Path, spelling: Spelling, broker: Broker, speed: float, max_wait_s: float, as_json: bool
+) -> None:
+    if not 0 < speed < math.inf:
+        raise InputError("--speed must be a number above 0.")
+    network, _ = load_site(site)
+    opened = open_log(log, network, spelling)
+    with Link(broker, "replay") as link:
+        count = publish_log(opened, network.name, link, speed, max_wait_s)
+    _warn_of_skips(log, opened.skips.count, tuple(opened.skips.first))
+    summary = {"site": network.name, "published": count, "skipped": opened.skips.count}
+    print(json.dumps(summary) if as_json else f"Published {count:,} messages to {broker.url}.")
+
+
+def _warn_of_skips(log: Path, count: int, first: tuple[str, ...]) -> None:
+    for cause in first:
+        print(_one_line(f"gridmend: skipped {log}, {cause}"), file=sys.stderr)
+    if count > len(first):
+        print(f"gridmend: and {count - len(first):,} more lines", file=sys.stderr)
+
+
+def _one_line(text: str) -> str:
+    return printable(text).replace("\n", "\\n")
+
+
+def _summary(found: Replay) -> Iterator[str]:
+    for number, incident in enumerate(found.incidents, 1):
+        yield f"Incident {number}, {incident.began_at:%Y-%m-%d %H:%M:%S %Z}"
+        yield from _incident_lines(incident)
+        yield ""
+    counts = [(found.events, "event"), (len(found.incidents), "incident"), (len(found.commands), "command")]
+    counts += [(found.skipped, "skipped line")] * bool(found.skipped)
+    yield f"{found.network.name}: " + ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in counts) + "."
+    if found.waiting:
+        yield f"At the end the agent is waiting: {found.waiting}."
+    if found.differences:
+        yield f"Differences from the recorded decisions: {len(found.differences):,}"
+        yield from (f"  {difference}" for difference in found.differences[:LISTED_DIFFERENCES])
+    elif found.differences is not None:
+        yield "The decisions are the same as those recorded."
+
+
+def _incident_lines(incident: Incident) -> Iterator[str]:
+    for entry in incident.timeline:
+        yield f"{entry.at_s:9.1f} s  {entry.kind:<8}  {entry.text}"
+    yield ""
+    rows = [(f"restored in {stone.within_s} s", stone.restored_kw, stone.customers) for stone in incident.milestones]
+    for label, kw, customers in (
+        ("interrupted", incident.outage_kw, incident.outage_customers),
+        *rows,
+        ("restored in all", incident.restored_kw, incident.restored_customers),
+    ):
+        yield f"  {label:<18}{kw:9,.0f} kW {customers:8,} customers"
+    yield f"  {incident.customer_minutes_lost:,.0f} customer minutes lost in {incident.duration_s / 60:,.0f} minutes"
