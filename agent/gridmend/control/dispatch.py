@@ -122,8 +122,9 @@ class Dispatcher:
         if run.plan.kind != "isolation":
             self.work.plan_owed = False
         if run.plan.kind == "return-to-normal":
-            self.work.returning = False
-        if run.plan.cut_short:
+            self.memory.outages.count_restored_as_healthy(self.turn.now_s)
+            self.work.returning = bool(picture.left_abnormal(self.network, self.memory))
+        if run.plan.cut_short or self.work.returning:
             self.work.planned_for = ""
 
     def _snapshot_for(self, run: Run) -> Snapshot:
@@ -137,7 +138,7 @@ class Dispatcher:
         if (stopped := self._why_stopped()) and not (run.undoing or rehearsal.steps_to_recover()):
             return Status("held", stopped)
         if waiting := advance(self.turn, memory, run, rehearsal):
-            return Status(self._phase(run), *waiting)
+            return Status("held" if self.work.gave_up else self._phase(run), *waiting)
         if run.plan.kind == "isolation" and not self.work.question and not picture.dead_feeds(memory, self._feeds()):
             isolated = rehearsal.states[-1]  # the solver works meanwhile
             runs.ask(self.turn, memory, picture.cautious(self.network, memory, isolated))
@@ -308,7 +309,6 @@ class Dispatcher:
             if pending and self.turn.policy.isolation == "observe":
                 return Status("awaiting-isolation", f"for others to open {', '.join(pending)}")
             return Status("restored")
-        is_tripped = any(opening.claimed for opening in memory.outages.openings.values())
-        if is_tripped or memory.faults.named("repaired") or memory.outages.likely.dark_since:
+        if memory.faults.named("repaired") or picture.left_abnormal(self.network, memory):
             return Status("restored", "for `return-to-normal`")
         return Status("normal")

@@ -11,7 +11,7 @@ from gridmend.control.devices import Trip
 from gridmend.control.turn import NEVER_S, Turn
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Step
-from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.snapshot import Pickup, Snapshot
 from gridmend.grid.topology import conducting, feeds, spread, supplied_loads
 from gridmend.grid.transitions import follow, operate
 
@@ -30,6 +30,7 @@ class Opening:
     loads: dict[str, float]  # the loads that it made dark, and when
     trip: Trip | None = None
     claimed: bool = False
+    was_closed: bool = True  # false if it was open when first heard of
 
 
 @dataclass
@@ -64,6 +65,14 @@ class Outages:
         """Someone else has closed a switch or started a unit, or a source is back."""
         before = replace(self.likely, now_s=turn.now_s)
         self.likely = follow(turn.network, before, _moved(turn.network, before, [device], True), restorable=False)
+        back = supplied_loads(turn.network, self.likely) - supplied_loads(turn.network, before)
+        cold = {
+            load: Pickup(turn.now_s, turn.now_s - since_s)
+            for opening in self.openings.values()
+            for load, since_s in opening.loads.items()
+            if load in back and opening.was_closed
+        }
+        self.likely = replace(self.likely, pickups={**self.likely.pickups, **cold})
         self.openings.pop(device, None)
         self.disturbed_s = turn.now_s
 
@@ -127,7 +136,7 @@ class Outages:
         self.likely = replace(
             self.likely,
             tripped=likely.tripped | {device} if opening.trip else likely.tripped,
-            restorable=likely.restorable | (opening.zones - held - feeds(network, likely).keys()),
+            restorable=likely.restorable | (opening.zones - held).difference(feeds(network, likely)),
             dark_since={**loads, **likely.dark_since},
             outage=self.likely.outage.union(loads),
         )

@@ -113,6 +113,15 @@ def _equipment(network: Network, zones: set[int]) -> list[str]:
     return [name for zone in found for name in (*zone.switches, *zone.loads, *zone.ders) if name in network.remote]
 
 
+def left_abnormal(network: Network, memory: Memory) -> list[str]:
+    """What the agent, or a trip that it dealt with, has left out of its normal state."""
+    outages, likely = memory.outages, memory.outages.likely
+    touched = memory.sent.keys() | {name for name, opening in outages.openings.items() if opening.claimed}
+    switched = touched & (network.switches.keys() | network.loads.keys())
+    moved = {name for name in switched if outages.is_closed(network, name) != network.elements[name].normally_closed}
+    return sorted(moved | likely.commanded | (likely.running & touched))
+
+
 def wiring(network: Network, snapshot: Snapshot) -> str:
     """A digest of what a power flow depends on, but for time and for what local controls do."""
 

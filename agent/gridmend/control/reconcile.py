@@ -104,6 +104,7 @@ def _follow_opening(turn: Turn, memory: Memory, name: str) -> None:
     if not device.trip:
         if "closed" not in device.stamps:  # found open, perhaps for years: nothing has just gone dark
             outages.likely = replace(outages.likely, generation_off=generation_off)
+            outages.openings[name].was_closed = False
         _notify_move(turn, name, "stopped" if name in turn.network.formers else "opened")
 
 

@@ -93,7 +93,8 @@ def undoing(network: Network, snapshot: Snapshot, transfer: Transfer) -> tuple[l
 def retimed(network: Network, steps: Sequence[Step], after_s: float = 0.0) -> tuple[Step, ...]:
     """The same steps at the same intervals, with the first as soon as can be after `after_s`."""
     shift_s = after_s + network.site.policy.step_s - steps[0].at_s
-    return tuple(step.model_copy(update={"at_s": step.at_s + shift_s}) for step in steps)
+    first, *rest = (step.model_copy(update={"at_s": step.at_s + shift_s}) for step in steps)
+    return first.model_copy(update={"wait_s": 0.0}), *rest
 
 
 def earliest_s(network: Network, run: Run, snapshot: Snapshot) -> float | None:
