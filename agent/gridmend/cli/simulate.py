@@ -14,6 +14,7 @@ from gridmend.grid.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.service.broker import Broker
 from gridmend.sim.field import Field, Locating
+from gridmend.sim.gateway.simulator import GatewaySimulator
 from gridmend.sim.simulator import Simulator
 
 
@@ -45,7 +46,8 @@ def simulate(
     network, flow = load_site(site)
     field = Field(network, flow)
     field.stuck, field.local, field.tagged = (_devices(network, names) for names in (stuck, local, tagged))
-    simulator = Simulator(field, broker, operate_s=operate_s, report_every_s=report_every_s, locating=locate)
+    kind = GatewaySimulator if network.site.gateway else Simulator
+    simulator = kind(field, broker, operate_s=operate_s, report_every_s=report_every_s, locating=locate)
     simulator.strike_once_agent_is_online(fault or (), after_s)
     stop = threading.Event()
     for ending in (signal.SIGINT, signal.SIGTERM):

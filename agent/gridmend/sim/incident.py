@@ -92,7 +92,7 @@ class Recorder:
         self._outage_kw: dict[str, float] = {}
         self._faults: set[str] = set()
         self._tripped: set[str] = set()
-        self._before = self._after = healthy
+        self._healthy = self._before = self._after = healthy
         self._operations: list[Operation] = []
         self._timeline: list[Entry] = []
         self._plans: list[Plan] = []
@@ -102,7 +102,7 @@ class Recorder:
         dark = self._supplied - supplied_loads(self._network, snapshot)
         if not self._states or dark != self._states[-1].dark:
             self._states.append(_State(snapshot.now_s - self._trip_s, snapshot, dark))
-        # Dark load that the agent does not yet hold as its own to restore is in the outage too. Load in transfer is not.
+        # Load that is dark for no located fault is in the outage too, but healthy load that is being moved is not.
         for load in sorted(dark & snapshot.outage | dark - snapshot.dark_since.keys()):
             self._outage_kw.setdefault(load, snapshot.normal_kw(self._network, load))
             if load in snapshot.outage and not self._operations:  # by now it is scaled to the measurements
@@ -110,8 +110,8 @@ class Recorder:
         if not any(plan.kind == "return-to-normal" for plan in self._plans):
             self._after = snapshot
             self._before = self._before if self._operations else snapshot
-        self._faults |= snapshot.faults
-        self._tripped |= snapshot.tripped
+        self._faults |= snapshot.faults - self._healthy.faults
+        self._tripped |= snapshot.tripped - self._healthy.tripped
 
     def operated(self, snapshot: Snapshot, step: Step) -> None:
         """Take note of a step that has just led to this state."""

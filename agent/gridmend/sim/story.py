@@ -50,7 +50,9 @@ class Story:
 
 def _outline(plan: PlanMessage) -> str:
     if not plan.steps:
-        return "Nothing can be switched" + "".join(f"; {area.why.rstrip('.')}" for area in plan.dark[:3])
+        return "Nothing can be gained by switching" + "".join(
+            f"; {area.kw:,.0f} kW: {area.why}" for area in plan.dark[:3]
+        )
     steps = f"{len(plan.steps)} step{'s' * (len(plan.steps) != 1)}"
     if plan.kind == "isolation":
         return f"A plan of {steps} isolates the fault"
