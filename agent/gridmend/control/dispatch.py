@@ -124,7 +124,7 @@ class Dispatcher:
         if run.plan.kind == "return-to-normal":
             self.memory.outages.count_restored_as_healthy(self.turn.now_s)
             self.work.returning = bool(picture.left_abnormal(self.network, self.memory))
-        if run.plan.cut_short or self.work.returning:
+        if run.plan.cut_short or (self.work.returning and self.work.cooler_at_s is None):
             self.work.planned_for = ""
 
     def _snapshot_for(self, run: Run) -> Snapshot:
@@ -240,9 +240,12 @@ class Dispatcher:
             if self._adopt(question, question.plan):
                 return None
         if not work.question:
-            if work.planned_for == picture.situation(self.network, self.snapshot, self.scope):
+            is_planned_for = work.planned_for == picture.situation(self.network, self.snapshot, self.scope)
+            if is_planned_for and (work.cooler_at_s is None or self.turn.before(work.cooler_at_s)):
                 self._close_incident_if_over()
-                return None
+                if work.cooler_at_s is None or not (work.returning or work.incident_id):
+                    return None
+                return Status("returning" if work.returning else "restored", "for cold load to decay", work.cooler_at_s)
             if runs.give_up_if_spent(self.memory):
                 return Status("held", work.gave_up)
             if self.turn.before(work.ask_after_s):
@@ -261,6 +264,9 @@ class Dispatcher:
             work.attempts += bool(as_planned.refusal)
             return False
         work.planned_for = picture.situation(network, as_planned.states[-1], self.scope)
+        is_limited = work.returning or any(area.cause == "limit" for area in plan.dark)
+        takes_s = plan.steps[-1].at_s if plan.steps else 0.0
+        work.cooler_at_s = sequence.cooler_at_s(network, now.states[-1], takes_s) if is_limited else None
         plan = plan.model_copy(update={"outage_s": max(0.0, plan.outage_s - work.allowance_s)})
         if self._why_stopped() and not now.steps_to_recover():
             work.planned_for = picture.situation(network, question.snapshot, self.scope)
@@ -270,7 +276,8 @@ class Dispatcher:
             return True
         if work.plan_owed or work.returning:  # it says why nothing can be done
             runs.begin(self.turn, self.memory, Run(self.memory.new_id("p"), plan, "completed", self.scope, 0.0, ""))
-        work.plan_owed = work.returning = False
+        work.plan_owed = False
+        work.returning &= work.cooler_at_s is not None and bool(picture.left_abnormal(network, self.memory))
         return False
 
     def _begin(self, plan: Plan, origin_s: float, verified_for: str) -> None:

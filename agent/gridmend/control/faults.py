@@ -51,22 +51,32 @@ class Faults:
         is_repair = is_located and message.state == "cleared"
         if known and not known.inferred_for and (ts_s < known.ts_s or (ts_s == known.ts_s and not is_repair)):
             return False
+        suspects = self._suspects_beside(turn.network, element, ts_s)
         if message.state == "cleared":
-            self._clear(turn, element, ts_s)
-        elif known and is_located:
+            self._clear(turn, element, suspects, ts_s)
+            return True
+        was_in_incident = any(self.known[name].in_incident for name in suspects)
+        for name in suspects:
+            del self.known[name]
+        if known and is_located and element not in suspects:
             known.ts_s, known.inferred_for = ts_s, None
         else:
-            self.known[element] = Fault(ts_s, turn.now_s)
+            self.known[element] = Fault(ts_s, turn.now_s, in_incident=was_in_incident)
             turn.notify("fault-located", f"A fault is located on {element}.", element)
         return True
 
-    def _clear(self, turn: Turn, element: str, ts_s: float) -> None:
-        """A repair anywhere in the zones that indicators pointed to is the repair of that fault."""
-        zones, located = turn.network.zones_of(element), {name: self.known[name] for name in self.named("located")}
+    def _suspects_beside(self, network: Network, element: str, ts_s: float) -> list[str]:
+        """All that indicators pointed to for one trip, if the element lies there: it is that fault."""
+        located = {name: self.known[name] for name in self.named("located")}
         inferred = {name: fault for name, fault in located.items() if fault.inferred_for and fault.ts_s <= ts_s}
-        trips = {fault.inferred_for for name, fault in inferred.items() if zones & turn.network.zones_of(name)}
-        for name, fault in located.items():
-            if fault.inferred_for in trips or (name == element and fault.ts_s <= ts_s):
+        zones = network.zones_of(element)
+        trips = {fault.inferred_for for name, fault in inferred.items() if zones & network.zones_of(name)}
+        return [name for name, fault in inferred.items() if fault.inferred_for in trips]
+
+    def _clear(self, turn: Turn, element: str, suspects: list[str], ts_s: float) -> None:
+        for name in self.named("located"):
+            fault = self.known[name]
+            if name in suspects or (name == element and fault.ts_s <= ts_s):
                 fault.state = "repaired" if fault.in_incident else "gone"
                 fault.ts_s, fault.inferred_for = ts_s, None
                 turn.notify("fault-cleared", f"The fault on {name} is cleared.", name)

@@ -94,6 +94,7 @@ class Work:
     transfer: Transfer | None = None
     question: Question | None = None
     planned_for: str = ""  # the situation in which the last plan leaves nothing to do
+    cooler_at_s: float | None = None  # unless cold load stood in its way: then plan again at this time
     attempts: int = 0
     planner_failures: int = 0
     allowance_s: float = 0.0  # how much later than planned pickups may come

@@ -12,6 +12,7 @@ from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import operate
 
 COLD_LOAD_TOLERANCE = 0.002  # of normal demand: a larger departure from the plan is waited out or verified again
+STILL_COLD = 0.02
 _INVERSE: dict[Action, Action] = {"open": "close", "close": "open", "start": "stop", "stop": "start"}
 
 
@@ -115,6 +116,15 @@ def has_gone_colder(network: Network, snapshot: Snapshot, late_s: float) -> bool
     return any(
         curve.factor(dark_s) - curve.factor(max(0.0, dark_s - late_s)) > COLD_LOAD_TOLERANCE for dark_s in dark_for_s
     )
+
+
+def cooler_at_s(network: Network, snapshot: Snapshot, after_s: float) -> float | None:
+    """When the cold load of this state will have decayed markedly, if there is any to speak of."""
+    curve = network.site.cold_load
+    cold = [load for load in snapshot.pickups if snapshot.cold_factor(network, load) > curve.settled + STILL_COLD]
+    if not cold:
+        return None
+    return max(snapshot.now_s, *(snapshot.pickups[load].at_s + curve.hold_s for load in cold)) + after_s + curve.decay_s
 
 
 def with_allowance(snapshot: Snapshot, allowance_s: float) -> Snapshot:

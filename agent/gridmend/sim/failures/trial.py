@@ -1,5 +1,6 @@
 """One seed: a fault and a spell of troubles, then calm, repair and the return to normal."""
 
+import traceback
 from dataclasses import dataclass, replace
 from random import Random
 
@@ -35,9 +36,9 @@ def run_trial(network: Network, flow: PowerFlow, planner: Planning, seed: int) -
         trial.play()
     except RuleBrokenError as error:
         failure = str(error)
-    except Exception as error:
-        error.add_note(f"in seed {seed}")
-        raise
+    except Exception as error:  # a crash is a finding too, and the other seeds are still worth running
+        trial.clock.note(traceback.format_exc())
+        failure = repr(error)
     return Verdict(seed, len(trial.gateway.commands), failure, trial.clock.transcript)
 
 
@@ -135,7 +136,7 @@ class Trial:
             elif state.phase == "held" and not resumed:
                 resumed = True
                 self.troubles.request("resume")
-            elif state.phase in AT_REST:
+            elif state.phase in AT_REST and not state.waiting_until:
                 return state
         raise RuleBrokenError(f"the agent does not come to rest: {state.phase}, {state.waiting}, {state.blocked}")
 
