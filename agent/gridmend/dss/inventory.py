@@ -1,7 +1,7 @@
 """What `check` and `init` need to know of a model beyond its `Network`."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -33,6 +33,7 @@ class Nameplate(NamedTuple):
 @dataclass(frozen=True)
 class Inventory:
     problems: list[Problem]  # those that did not stop the model from loading
+    defined: Collection[str]  # every object
     enabled: Mapping[str, list[str]]  # class -> its elements that are in service
     models: Mapping[str, int]  # the OpenDSS `model` number of each load and generator in service
     nameplates: Mapping[str, Nameplate]  # of each generator, storage unit and PV system
@@ -56,7 +57,7 @@ def take_inventory(model: Path, rating: str = "emergency") -> Inventory:
             nameplates[name] = _nameplate(engine, kind)
         elif kind == "line" and (owner := _owner_of_default_rating(engine, name, rating, rated)):
             unrated[name] = owner
-    return Inventory(problems, dict(enabled), models, nameplates, unrated)
+    return Inventory(problems, script.origins.keys(), dict(enabled), models, nameplates, unrated)
 
 
 def _nameplate(engine: Engine, kind: str) -> Nameplate:

@@ -1,7 +1,8 @@
 """What is wrong with a site, each problem with its object and its cure."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 from gridmend.grid.errors import InputError
@@ -50,6 +51,16 @@ def log_warnings(problems: Iterable[Problem]) -> None:
     for problem in problems:
         if problem.severity == "warning":
             log.warning("warning: %s", problem)
+
+
+@contextmanager
+def warnings_unlogged() -> Iterator[None]:
+    """For a caller that reports them itself."""
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = was_disabled
 
 
 class Refusal(InputError):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,7 +82,12 @@ def _beside(site: Site, folder: Path, mistakes: list[Mistake]) -> Site | None:
     if not model.is_file():
         mistakes.append(Mistake(("model",), f"model: {model} is not a file.", "Name the OpenDSS master file."))
         return None
-    return site.model_copy(update={"model": model})
+    try:
+        gateway = site.gateway and site.gateway.beside(folder)
+    except InputError as error:
+        mistakes.append(Mistake(("gateway", "point_list"), f"gateway.point_list: {error}"))
+        gateway = None
+    return site.model_copy(update={"model": model, "gateway": gateway})
 
 
 @cache
@@ -157,16 +163,18 @@ def _nearest_key(name: str, table: Key, known: dict[str, Schema]) -> str:
 
 
 def _validate(settings: dict[str, Any], mistakes: list[Mistake]) -> Site | None:
-    """Drops what is wrong and tries again, since a table's keys are compared only once each is right."""
-    while True:
+    """Drops what is wrong and tries again. What is wrong then is only an echo of what was dropped."""
+    for attempt in count():
         try:
             return Site.model_validate(settings)
         except ValidationError as invalid:
             errors = invalid.errors(include_url=False)
-            reported = {mistake.key for mistake in mistakes}
-            mistakes.extend(_explain(error) for error in errors if error["loc"] not in reported)
+            if attempt == 0:
+                reported = {mistake.key for mistake in mistakes}
+                mistakes.extend(_explain(error) for error in errors if error["loc"] not in reported)
             if not sum(_drop(settings, error["loc"]) for error in errors):
-                return None
+                break
+    return None
 
 
 def _drop(table: dict[str, Any], key: Key) -> bool:

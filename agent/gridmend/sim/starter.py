@@ -12,7 +12,8 @@ import tomli_w
 from gridmend.dss.inventory import Inventory, Nameplate, take_inventory
 from gridmend.dss.reader import load_model
 from gridmend.grid.network import Network
-from gridmend.grid.site import Site, Table
+from gridmend.grid.site import Site
+from gridmend.grid.table import Table
 from gridmend.grid.text import printable
 from gridmend.sim.checkup.wiring import lines_named_like_switches, stub_ties
 

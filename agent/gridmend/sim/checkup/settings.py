@@ -2,10 +2,30 @@
 
 from collections.abc import Collection, Iterable, Iterator
 
+from gridmend.dss.inventory import Inventory
+from gridmend.dss.survey import SERIES_KINDS, kind_of
 from gridmend.dss.zoning import matching
 from gridmend.grid.errors import suggestion
 from gridmend.grid.network import Network
-from gridmend.grid.problems import Problem, warning
+from gridmend.grid.problems import Problem, error, warning
+from gridmend.grid.site import Site
+
+
+def without_unknown_names(site: Site, inventory: Inventory) -> tuple[Site, list[Problem]]:
+    """The site without the entries that would stop it from loading, and an error for each."""
+    branches = {name for name in inventory.defined if kind_of(name) in (*SERIES_KINDS, "capacitor")}
+    problems = [
+        error("unknown-device", name, f"[{table}] names it, but the model has no such {what}.", cure)
+        for table, names, known, what in (
+            ("der", site.der, inventory.nameplates.keys(), "Generator, Storage or PVSystem"),
+            ("limits.amps", site.limits.amps, branches, "line or transformer"),
+        )
+        for name in names
+        if name not in known and (cure := suggestion(name, known).strip() or "Correct it or remove it.")
+    ]
+    der = {name: settings for name, settings in site.der.items() if name in inventory.nameplates}
+    limits = site.limits.model_copy(update={"amps": {n: amps for n, amps in site.limits.amps.items() if n in branches}})
+    return site.model_copy(update={"der": der, "limits": limits}), problems
 
 
 def settings_problems(network: Network) -> Iterator[Problem]:
