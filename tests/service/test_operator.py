@@ -18,7 +18,8 @@ def test_an_operator_takes_an_incident_from_proposal_back_to_normal(tmp_path):
         rig.strike()
         plan_id = rig.wait_for_state(lambda state: state.phase == "awaiting-approval").plan_id
         shown = rig.cli("status").stdout
-        assert f"Plan {plan_id}: restoration, proposed" in shown
+        assert f"Plan     {plan_id}, proposed" in shown
+        assert "line.tie_docks" in shown
         assert f"Faults   {FAULT}" in shown
         refused = rig.cli("approve", "no-such-plan", "--by", "Bo")
         assert (refused.returncode, refused.stdout, rig.commands) == (1, "", [])

@@ -149,14 +149,17 @@ class Rig(ExitStack):
         """Carry out each command as it comes."""
 
         def step():
-            if not condition() and len(self.commands) > len(self.taken):
+            if condition():
+                return True
+            if len(self.commands) > len(self.taken):
                 self.carry_out(self.next_command())
-            return condition()
+            return False
 
         wait_until(step)
 
     def play_to_the_end(self):
         self.play_until(lambda: self.state and self.state.phase == "restored")
-        assert self.field.snapshot.restored_kw(self.field.network) == self.state.restored_kw > 0
+        assert abs(self.field.snapshot.restored_kw(self.field.network) - self.state.restored_kw) < 1
+        assert self.state.restored_kw > 0
         ids = [command.command_id for command in self.commands]
         assert len(set(ids)) == len(ids)

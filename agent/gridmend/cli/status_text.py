@@ -1,5 +1,6 @@
 """The agent's state as `gridmend status` prints it."""
 
+from gridmend.cli.order import switching_order
 from gridmend.grid.text import printable
 from gridmend.messages.outbound import PlanMessage, State
 
@@ -14,6 +15,8 @@ def is_stale(state: State, now_s: float) -> bool:
 def status_text(site_name: str, state: State, plan: PlanMessage | None, now_s: float, *, is_live: bool) -> str:
     age = f"{max(0.0, now_s - state.ts_s):,.0f} s ago"
     restored = f"{state.restored_kw:,.0f} of {state.outage_kw:,.0f} kW" if state.outage_kw else ""
+    if plan and plan.plan_id != state.plan_id and (not state.incident_id or plan.incident_id != state.incident_id):
+        plan = None  # the retained plan of an incident that is over
     rows = [
         ("Site", f"{site_name}, as of {age}" if is_live else f"{site_name}, OUT OF DATE: last heard {age}"),
         ("Mode", f"{state.mode}, paused" if state.paused else state.mode),
@@ -21,6 +24,7 @@ def status_text(site_name: str, state: State, plan: PlanMessage | None, now_s: f
         ("Waiting", state.waiting or ""),
         ("Incident", state.incident_id or ""),
         ("Faults", _names(state.faults)),
+        ("Repaired", _names(state.repaired)),
         ("Tripped", _names(state.tripped)),
         ("Lost", _names(state.lost_sources)),
         ("Dark", f"{state.dark_kw:,.0f} kW" if state.dark_kw else ""),
@@ -30,11 +34,10 @@ def status_text(site_name: str, state: State, plan: PlanMessage | None, now_s: f
         ("Tagged", _names(state.tagged)),
         ("Blocked", _names(tuple(f"{device} {why}" for device, why in state.blocked.items()))),
         *(("ALARM", f"{alarm.text} [{alarm.code}]") for alarm in state.alarms),
+        ("Plan", _progress(plan, state.step) if plan else ""),
     ]
-    lines = [f"{label:<9}{text}" for label, text in rows if text]
-    if plan and plan.plan_id == state.plan_id:
-        lines += _plan_lines(plan, state.step)
-    return "\n".join(printable(" ".join(line.split("\n"))) for line in lines)
+    lines = [f"{label:<9}{printable(' '.join(text.splitlines()))}" for label, text in rows if text]
+    return "\n".join([*lines, "", switching_order(plan)] if plan else lines)
 
 
 def _names(names: tuple[str, ...]) -> str:
@@ -42,13 +45,7 @@ def _names(names: tuple[str, ...]) -> str:
     return ", ".join(names[:MAX_NAMES]) + more
 
 
-def _plan_lines(plan: PlanMessage, present_step: int | None) -> list[str]:
+def _progress(plan: PlanMessage, step: int | None) -> str:
     approval = f", approved by {plan.approved_by}" if plan.approved_by else ""
-    lines = ["", f"Plan {plan.plan_id}: {plan.kind}, {plan.status}{approval}; restores {plan.restored_kw:,.0f} kW"]
-    orders = [" ".join(str(part) for part in (s.action, s.device, s.value) if part is not None) for s in plan.steps]
-    width = max(map(len, orders), default=0)
-    for number, (step, order) in enumerate(zip(plan.steps, orders, strict=True), 1):
-        marker = ">" if number == present_step else " "
-        lines.append(f"{marker}{number:>3} {step.at_s:>6.0f} s  {order:<{width}}  {step.why}".rstrip())
-    lines += [f"Stays dark: {area.kw:,.0f} kW, {area.why}" for area in plan.dark]
-    return lines + [f"Warning: {warning}" for warning in plan.warnings]
+    place = f", at step {step} of {len(plan.steps)}" if step and plan.status == "executing" else ""
+    return f"{plan.plan_id}, {plan.status}{approval}{place}"

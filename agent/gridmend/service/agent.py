@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import structlog
 
-from gridmend.control.effects import CheckRequest, Dropped, Effect, PlanRequest
+from gridmend.control.effects import CheckRequest, Dropped, Effect, PlanRequest, Request
 from gridmend.control.events import Connected, Event, Inhibited, Permitted, Planned, Received, Started, Tick
 from gridmend.grid.network import Network
 from gridmend.messages.inbound import DerStatus, Measurement, SwitchStatus, TapStatus
@@ -57,6 +57,7 @@ class Agent:
         self._narrator = Narrator()
         self._outbox: list[Output] = []
         self._state: State | None = None  # only the latest is worth publishing
+        self._request: Request | None = None
         self._unsent_notices: deque[Notice] = deque(maxlen=MAX_UNSENT_NOTICES)
         self._told_trouble: str | None = None
         metrics.watch("backlog", "Messages that wait to be handled", inbox.__len__)
@@ -149,7 +150,7 @@ class Agent:
             case State():
                 self._state = effect
             case PlanRequest() | CheckRequest():
-                self._planner.submit(effect)
+                self._request = effect
             case Dropped():
                 topic = topic_of(self.controller.network.name, cause.message) if isinstance(cause, Received) else ""
                 self._metrics.drop("refused", topic, effect.reason)
@@ -168,6 +169,9 @@ class Agent:
         if self._state:
             self._publish(self._state)
             self._state, self._heartbeat_s = None, self._now_s
+        if self._request:  # last, so that the solver does not compete with a command for the processor
+            self._planner.submit(self._request)
+            self._request = None
         if (trouble := self._recorder.trouble) != self._told_trouble:
             self._told_trouble = trouble
             news.append(Inhibited("journal-failed", trouble) if trouble else Permitted("journal-failed"))
