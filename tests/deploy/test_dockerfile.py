@@ -5,7 +5,6 @@ import os
 import re
 import shutil
 import subprocess
-import sys
 import tempfile
 import tomllib
 from pathlib import Path
@@ -17,7 +16,7 @@ from packaging.utils import canonicalize_name
 
 from gridmend.sim.demo_site import DEMO_SITE
 from tests.support.mosquitto import Listener, Mosquitto, free_port, wait_until
-from tests.support.outside import ROOT
+from tests.support.outside import ROOT, program
 
 
 def test_every_dependency_is_pinned_to_a_version_that_the_project_allows():
@@ -34,6 +33,7 @@ class Image:
     def __init__(self, folder):
         self.folder, self.workdir, self.settings = folder, folder, {}
         self.env = {"PATH": os.defpath}
+        self.python = program("python3.11", "/usr/bin")  # the image's version, and one that any user may run
         self.is_root = os.geteuid() == 0
         with (ROOT / "Dockerfile").open("rb") as file:
             for step in DockerfileParser(fileobj=file).structure:
@@ -54,7 +54,7 @@ class Image:
             for source in sources:
                 (shutil.copytree if (ROOT / source).is_dir() else shutil.copy)(ROOT / source, self.workdir / target)
         elif instruction == "RUN":
-            script = f'python() {{ "{sys.executable}" "$@"; }}; ' + ("" if self.is_root else "chown() { :; }; ")
+            script = f'python() {{ "{self.python}" "$@"; }}; ' + ("" if self.is_root else "chown() { :; }; ")
             outside = {key: value for key, value in os.environ.items() if not key.startswith("PYTHON")}
             subprocess.run(["sh", "-c", script + value], cwd=self.workdir, env=outside, check=True, timeout=1200)
         elif instruction == "ENV":

@@ -120,6 +120,14 @@ def test_a_gateways_answer_must_be_for_this_command():
     assert edge.hear("rtu/reply", {"v": True, "id": "c1"}) == [ack(SW, "accepted")]
 
 
+@pytest.mark.parametrize(("position", "result"), [("1", "rejected"), ("0", "failed")])
+def test_a_refusal_after_the_device_began_to_move_leaves_its_position_in_doubt(position, result):
+    edge = Edge(network_with(BARE + "[maps.reply]\nrejected = 9", DIRECT + f"reply {SW} result reply"))
+    edge.command(SW, "close")
+    edge.hear("rtu/pos", position)
+    assert edge.hear("rtu/reply", "9") == [ack(SW, result)]
+
+
 def test_nothing_is_written_to_a_gateway_that_is_offline():
     edge = Edge(network_with(BARE + 'will_topic = "lwt"\nwill_payload = "0"', DIRECT))
     edge.hear("lwt", "0")

@@ -1,9 +1,12 @@
 """Reading mapped points."""
 
+from dataclasses import replace
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gridmend.grid.site import Policy
 from tests.support.dialects import NOW_MS, NOW_S, Edge, network_with, status
 
 SW, BRK, UNIT = "line.sw_hill", "line.brk_mill", "generator.hill_diesel"
@@ -159,6 +162,16 @@ def test_a_lockout_found_after_a_broker_outage_is_a_trip_only_if_that_was_short(
     edge.connect()
     edge.hear("rtu/lo", "1", retain=True)
     assert edge.hear("rtu/pos", "1", retain=True)[0][2].get("lockout", False) is is_trip
+
+
+@pytest.mark.parametrize(("silent_s", "is_trip"), [(60, True), (3600, False)])
+def test_with_a_limit_on_a_statuss_age_silence_counts_as_absence(silent_s, is_trip):
+    network = network_with(BARE, BREAKER)
+    edge = Edge(replace(network, site=network.site.model_copy(update={"policy": Policy(max_status_age_s=30)})))
+    edge.hear("rtu/pos", "2")
+    edge.wait(silent_s)
+    edge.hear("rtu/pos", "1")
+    assert bool(edge.hear("rtu/lo", "1")) is is_trip
 
 
 def test_retained_flags_of_unknown_age_are_neither_a_trip_nor_an_indication():

@@ -47,7 +47,7 @@ class Operation:
         self.command, self._bindings, self._protocol = command, bindings, protocol
         self._writer = writer_for(bindings, command.action)
         self.is_over = False
-        self._is_selecting = False
+        self._is_selecting = self._has_moved = False
         self._sent_s = self._deadline_s = 0.0
 
     def begin(self, now_s: float, select_timeout_s: float) -> Outcome:
@@ -86,11 +86,14 @@ class Operation:
         # A gateway may repeat its last answer for ever, so an answer must be new or carry the command's id.
         is_answer = report.command_id == self.command.command_id if report.command_id else report.meaning != before
         if signal == "result" and is_answer and report.meaning in _ANSWERS:
-            return self._answer(_ANSWERS[report.meaning], now_s, f"reported by {report.binding.point}")
+            # `rejected` would tell the agent that the device is still where it was.
+            result = "failed" if self._has_moved and report.meaning == "rejected" else _ANSWERS[report.meaning]
+            return self._answer(result, now_s, f"reported by {report.binding.point}")
         if self._is_selecting:
             is_selected = signal == "selected" and is_answer and report.meaning == "yes"
             return self._operate(now_s) if is_selected and now_s <= self._deadline_s else Outcome()
         if self.is_travelling(report):
+            self._has_moved = True
             return self._answer("accepted", now_s)
         confirming, meaning = CONFIRMATIONS[self.command.action]
         if signal == confirming and report.meaning is not None and report.meaning == (meaning or self.command.value):

@@ -43,11 +43,11 @@ class Report(NamedTuple):
 class DeviceImage:
     """A point that is unknown, or has not reported, counts as whatever keeps the agent from switching."""
 
-    def __init__(self, device: str, kind: Kind, signals: Collection[Signal]) -> None:
+    def __init__(self, device: str, kind: Kind, signals: Collection[Signal], max_status_age_s: float | None) -> None:
         self._device, self._kind = device, kind
         self.meanings: dict[Signal, Meaning] = dict.fromkeys(signals)
         self._last_ts: dict[type[FieldMessage], datetime] = {}
-        self._lockout = Lockout()
+        self._lockout = Lockout(max_status_age_s)
 
     def forget(self, since_s: float) -> None:
         self._lockout.lose_sight(since_s)

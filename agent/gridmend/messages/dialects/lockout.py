@@ -13,7 +13,8 @@ class Lockout:
     So it is a trip only if the device was seen in service shortly before.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, max_status_age_s: float | None) -> None:
+        self._report_holds_s = max_status_age_s or math.inf
         self.is_trip = False
         self._in_service_until_s = -math.inf
         self._is_spent = False
@@ -27,7 +28,7 @@ class Lockout:
         if position in ("open", "closed"):
             self._last_position = position
         if flag == "no" or position == "closed":
-            self.is_trip, self._in_service_until_s = False, math.inf
+            self.is_trip, self._in_service_until_s = False, ts_s + self._report_holds_s
             return
         self.lose_sight(ts_s)
         if flag == "yes" and position == "open" and not self._is_spent:

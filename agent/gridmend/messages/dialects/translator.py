@@ -26,8 +26,9 @@ class Translator:
         self._bindings: dict[str, list[Binding]] = defaultdict(list)
         for binding in bindings:
             self._bindings[binding.device].append(binding)
+        max_age_s = network.site.policy.max_status_age_s
         self._images = {
-            device: DeviceImage(device, own[0].kind, [binding.signal for binding in own])
+            device: DeviceImage(device, own[0].kind, [binding.signal for binding in own], max_age_s)
             for device, own in self._bindings.items()
         }
         self._operation: Operation | None = None  # the agent has one command outstanding at a time
