@@ -46,7 +46,7 @@ def test_it_follows_a_restoration(console, agent):
     alarm = Alarm(code="overload", text="line.brk_harbour is overloaded", since=timestamp(time.time()))
     agent.say(plan("executing"), state("restoring", **TRIPPED | progress | wait, alarms=(alarm,)), notice("tie closed"))
 
-    expect(console.locator(".steps [aria-current]")).to_contain_text("generator.hill_diesel")
+    expect(console.locator(".steps tbody[aria-current]")).to_contain_text("generator.hill_diesel")
     expect(console.locator(".steps .done")).to_have_count(3)
     expect(mark(console, "generator.hill_diesel", "next")).to_be_visible()
     expect(mark(console, "line.tie_hospital", "closed")).to_be_visible()
@@ -83,7 +83,7 @@ def test_approve_and_abort_reach_the_agent_with_a_name(console, agent):
 
 
 def test_a_blocked_device_can_be_released(console, agent):
-    alarm = Alarm(code="failed", text="it failed", device="line.sw_hill", since=timestamp(time.time()))
+    alarm = Alarm(code="device-locked", text="it failed", device="line.sw_hill", since=timestamp(time.time()))
     agent.say(awaiting(blocked={"line.sw_hill": "has failed"}, alarms=(alarm,)))
     console.get_by_role("button", name="Release").click()
     confirm(console)

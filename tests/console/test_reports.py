@@ -136,13 +136,13 @@ def test_a_study_report_shows_the_worst_faults_and_what_matters(show, study, mil
     page = show(write_study_report, study)
     assert [cells(row) for row in page.locator("#cases tbody tr").all()] == [
         ["docks1", f"No plan: {MARKUP}"],
-        ["harbour1", "3,100", "3,100", "limit: line.brk_college"],
+        ["harbour1", "3,100", "3,100", MARKUP],
         ["mill1", "2,050", "750", "faulted area only"],
     ]
     shades = [zone(page, millbrook, bus).get_attribute("class") for bus in ("harbour1", "mill1", "docks1", "hill1")]
-    assert shades == ["zone h4", "zone h1", "zone uncertain", "zone dark"]
+    assert shades == ["zone h4", "zone h3", "zone uncertain", "zone dark"]
     assert cells(page.locator("#resources tbody tr").first)[:4] == ["line.tie_hospital", "1", "900", "900"]
-    assert cells(page.locator("#limits tbody tr"))[:3] == ["limit: line.brk_college", "1", "950"]
+    assert cells(page.locator("#limits tbody tr"))[:3] == [MARKUP, "1", "950"]
     assert page.locator("img").count() == 0
 
 

@@ -78,8 +78,15 @@ def test_the_curve_keeps_an_outage_until_the_next_begins():
 
     view = hear(state(at_s=NOW_S - 1), restoring(0, 0), restoring(9, 900), restoring(14, 900), state(at_s=NOW_S + 99))
     assert view.history.from_start
-    assert view.history.points == ((NOW_S, 0), (NOW_S + 9, 900))
-    assert hear(restoring(200, 0, incident_id="i2"), view=view).history.points == ((NOW_S + 200, 0),)
+    assert view.history.points == ((NOW_S, 2050, 0), (NOW_S + 9, 2050, 900))
+    assert hear(restoring(200, 0, incident_id="i2"), view=view).history.points == ((NOW_S + 200, 2050, 0),)
+
+
+def test_the_curve_does_not_fall_when_the_agent_starts_its_count_again():
+    counts = [(2050, 0), (2050, 1800), (250, 0), (250, 250), (0, 0), (400, 0)]
+    states = [awaiting(at_s=NOW_S + n, outage_kw=lost, restored_kw=back) for n, (lost, back) in enumerate(counts)]
+    points = hear(*states).history.points
+    assert [point[1:] for point in points] == [(2050, 0), (2050, 1800), (2050, 2050), (2450, 2050)]
 
 
 def test_the_planned_curve_waits_as_the_agent_does():

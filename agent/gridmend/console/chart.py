@@ -9,7 +9,7 @@ from gridmend.console.layout import Point, polyline
 
 LINEAR_UP_TO_S = 600  # beyond this the first seconds, where the switching is, would shrink to nothing
 ROUND_TIMES_S = (0, 5, 10, 20, 30, 60, 120, 180, 300, 600, 900, 1800, 3600, 7200, 14_400, 28_800, 86_400, 604_800)
-LEAST_TICK_GAP = 9  # per cent of the width
+LEAST_TICK_GAP = 13  # per cent of the width
 
 
 class Series(NamedTuple):

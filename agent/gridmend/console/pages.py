@@ -24,12 +24,16 @@ def _number(value: float | None, decimals: int = 0) -> str:
     return NO_VALUE if value is None else f"{round(value, decimals) + 0.0:,.{decimals}f}"
 
 
-def _percent(part: float | None, whole: float = 1.0) -> str:
+def _percent(part: float, whole: float) -> str:
     """Only all is 100% and only nothing is 0%: rounding may not hide that someone is still dark."""
-    if part is None or not whole:
+    if not whole:
         return NO_VALUE
     share = round(100 * part / whole, 6)
     return f"{min(max(share, 1), 99) if 0 < share < 100 else share:.0f}%"
+
+
+def _loading(share: float | None) -> str:
+    return NO_VALUE if share is None else f"{share:.0%}"
 
 
 def _counted(count: int, noun: str) -> str:
@@ -44,7 +48,9 @@ _templates = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_templates.filters.update(number=_number, percent=_percent, counted=_counted, duration=duration, short=short_name)
+_templates.filters.update(
+    number=_number, percent=_percent, loading=_loading, counted=_counted, duration=duration, short=short_name
+)
 
 
 def render(template: str, **values: object) -> str:

@@ -79,14 +79,14 @@ def restored_load_chart(view: View, now_s: float) -> Chart | None:
     history = view.history
     if not history.points:
         return None
-    began_s, (changed_s, restored_kw) = history.points[0][0], history.points[-1]
+    began_s, last = history.points[0].at_s, history.points[-1]
     planned = _still_planned(view, round(now_s))
-    until_s = max(changed_s, round(now_s) if planned else min(round(now_s), changed_s + TAIL_S))
+    until_s = max(last.at_s, round(now_s) if planned else min(round(now_s), last.at_s + TAIL_S))
     end_s = max([until_s, began_s + TAIL_S, *(at_s + 1 for at_s, _ in planned)])
     series = [
-        Series("Lost", "limit", [(began_s, history.outage_kw), (end_s, history.outage_kw)]),
-        Series("Restored", "restored", _stairs([*history.points, (until_s, restored_kw)])),
-        Series("Planned", "planned", _stairs([(until_s, restored_kw), *planned, (end_s, 0)])[:-1] if planned else []),
+        Series("Lost", "limit", _stairs([(point.at_s, point.lost_kw) for point in history.points], end_s)),
+        Series("Restored", "restored", _stairs([(point.at_s, point.restored_kw) for point in history.points], until_s)),
+        Series("Planned", "planned", _stairs([(until_s, last.restored_kw), *planned], end_s) if planned else []),
     ]
     return load_chart(
         [line._replace(points=[(at_s - began_s, kw) for at_s, kw in line.points]) for line in series],
@@ -101,11 +101,13 @@ def _still_planned(view: View, now_s: float) -> list[tuple[float, float]]:
         return []
     steps, until = view.plan.steps[current - 1 :], view.state.waiting_until
     next_s = max(now_s, until.timestamp()) if until and not view.state.command_id else now_s
-    return [(next_s + step.at_s - steps[0].at_s, step.restored_kw) for step in steps]
+    return [(next_s + step.at_s - steps[0].at_s, view.history.banked_kw + step.restored_kw) for step in steps]
 
 
-def _stairs(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    return [points[0], *(corner for (_, kw), then in pairwise(points) for corner in ((then[0], kw), then))]
+def _stairs(levels: list[tuple[float, float]], end_s: float) -> list[tuple[float, float]]:
+    """Each level, held until the next."""
+    spans = pairwise([*levels, (end_s, 0.0)])
+    return [corner for (start_s, kw), (next_s, _) in spans for corner in ((start_s, kw), (next_s, kw))]
 
 
 def _named_in(state: State) -> set[str]:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from gridmend.console.chart import round_levels
 from gridmend.console.diagram import Diagram, Mark, Scene, Stroke
 from gridmend.console.pages import write_report
 from gridmend.grid.network import Network
@@ -35,8 +34,7 @@ class _Row(NamedTuple):
 
 
 class _Limit(NamedTuple):
-    cause: str
-    element: str | None
+    why: str
     cases: int
     total_kw: float
 
@@ -65,9 +63,10 @@ def write_study_report(path: Path, network: Network, study: Study) -> None:
 
 
 def _heat_bounds(study: Study) -> list[float]:
-    """The most dark load in each of the map's shades."""
-    worst_kw = max((case.dark_kw for case in study.cases), default=0.0)
-    return [NOTICEABLE_KW, *round_levels(0, max(worst_kw, 4.0))[1:]]
+    """The most dark load in each of the map's five shades: geometric, or a lost source would dwarf the rest."""
+    worst_kw = max([50.0, *(case.dark_kw for case in study.cases)])
+    lesser_kw = [kw for power in range(8) for kw in (10**power, 3 * 10**power) if kw * 1.5 < worst_kw]
+    return [NOTICEABLE_KW, *lesser_kw[-3:], worst_kw]
 
 
 def _heat(network: Network, study: Study, bounds_kw: list[float]) -> tuple[Stroke, ...]:
@@ -81,7 +80,7 @@ def _heat(network: Network, study: Study, bounds_kw: list[float]) -> tuple[Strok
         elif case.plan is None:
             look, words = "uncertain", f"no plan for {case.name}"
         else:
-            look = f"h{bisect_left(bounds_kw, case.dark_kw, hi=len(bounds_kw) - 1)}"
+            look = f"h{bisect_left(bounds_kw, case.dark_kw)}"
             words = f"{case.dark_kw:,.0f} kW stays dark after a fault in {case.name}"
         strokes.append(Stroke(look, f"Zone {zone.name}: {words}"))
     return tuple(strokes)
@@ -112,12 +111,12 @@ def _order(diagram: Diagram, normal: Scene, plan: Plan) -> _Order:
 
 def _limits(study: Study) -> list[_Limit]:
     """What keeps load outside the faulted areas dark, over all cases, the most first."""
-    kw_by_case: dict[tuple[str, str | None], dict[str, float]] = defaultdict(lambda: defaultdict(float))
+    kw_by_case: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     for case in study.cases:
         for area in case.plan.dark if case.plan else ():
             if area.cause != "faulted" and area.kw > 0:
-                kw_by_case[area.cause, area.limit][case.name] += area.kw
-    limits = (_Limit(cause, element, len(kw), sum(kw.values())) for (cause, element), kw in kw_by_case.items())
+                kw_by_case[area.why][case.name] += area.kw
+    limits = (_Limit(why, len(kw), sum(kw.values())) for why, kw in kw_by_case.items())
     return sorted(limits, key=lambda limit: -limit.total_kw)
 
 

@@ -25,29 +25,35 @@ class Doubt(NamedTuple):
     detail: str
 
 
+class LoadPoint(NamedTuple):
+    at_s: float  # epoch seconds
+    lost_kw: float
+    restored_kw: float
+
+
 @dataclass(frozen=True)
 class LoadHistory:
-    """The restored load of the latest outage."""
+    """The load lost and restored in the latest incident, each as a running total."""
 
     incident_id: str | None = None
     from_start: bool = True  # false if the outage was under way when the console first heard of it
-    outage_kw: float = 0.0
-    points: tuple[tuple[float, float], ...] = ()  # (epoch seconds, kW) at each change
+    banked_kw: float = 0.0  # restored load that the agent has since stopped counting, as it is healthy again
+    points: tuple[LoadPoint, ...] = ()  # one for each change
 
     def after(self, last: State | None, state: State) -> "LoadHistory":
         if not state.outage_kw:
             return self
-        point = (state.ts_s, state.restored_kw)
-        is_another = None not in (self.incident_id, state.incident_id) and self.incident_id != state.incident_id
-        if not self.points or is_another or (last and not last.outage_kw and not state.restored_kw):
-            return LoadHistory(state.incident_id, last is not None, state.outage_kw, (point,))
-        is_news = state.restored_kw != self.points[-1][1] and len(self.points) < KEPT_POINTS
-        return replace(
-            self,
-            incident_id=state.incident_id or self.incident_id,
-            outage_kw=state.outage_kw,
-            points=(*self.points, point) if is_news else self.points,
-        )
+        is_known = self.incident_id is not None and self.incident_id == state.incident_id
+        is_another = None not in (self.incident_id, state.incident_id) and not is_known
+        if last is None or not self.points or is_another or not (is_known or last.outage_kw):
+            point = LoadPoint(state.ts_s, state.outage_kw, state.restored_kw)
+            return LoadHistory(state.incident_id, last is not None, 0.0, (point,))
+        # At a further trip, or once the fault is cleared, the agent starts its count again.
+        is_recount = not last.outage_kw or (state.restored_kw < last.restored_kw and state.outage_kw != last.outage_kw)
+        banked_kw = self.points[-1].restored_kw if is_recount else self.banked_kw
+        point = LoadPoint(state.ts_s, banked_kw + state.outage_kw, banked_kw + state.restored_kw)
+        points = self.points if point[1:] == self.points[-1][1:] else (*self.points[: KEPT_POINTS - 1], point)
+        return replace(self, incident_id=state.incident_id or self.incident_id, banked_kw=banked_kw, points=points)
 
 
 @dataclass(frozen=True)

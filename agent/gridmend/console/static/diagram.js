@@ -5,6 +5,8 @@ const MARGIN_PX = 30;
 const DEEPEST_ZOOM = 400;
 const DRAG_PX = 4; // a pointer that moves less has clicked
 const ROOM_PX2 = 11000; // screen area for each mark, below which a view is crowded
+const INK_PX = 3;
+const WIRES = new Path2D([...document.querySelectorAll(".wire")].map((wire) => wire.getAttribute("d")).join(""));
 const [TROUBLE, CHANGED, DETAIL] = [0, 1, 3]; // ranks of marks, as in diagram.py
 
 class Viewer {
@@ -134,7 +136,7 @@ class Viewer {
       .filter((mark) => mark.x > 0 && mark.x < width && mark.y > 0 && mark.y < height);
     const crowded = marks.filter((mark) => !mark.node.matches(".size")).length * ROOM_PX2 > width * height;
     this.svg.classList.toggle("crowded", crowded);
-    placeLabels(marks, width, height, crowded);
+    placeLabels(marks, { width, height, crowded, inkUnder: inkMeter(left, top, pixel, width, height) });
   }
 
   static placeOf(mark) {
@@ -158,8 +160,28 @@ function labelBoxes(symbol, text) {
   return shifts.map(([dx, dy]) => ({ x: symbol.x + dx, y: symbol.y + dy, halfWidth, halfHeight: 6, rank: TROUBLE }));
 }
 
-// Give each label the first free place, the most important first. The lesser ones hide if there is none.
-function placeLabels(marks, width, height, crowded) {
+// A function that tells how much of the lines a box on the screen would hide, read from a coarse copy of the view.
+function inkMeter(left, top, pixel, width, height) {
+  const [columns, rows, unit] = [Math.ceil(width / INK_PX), Math.ceil(height / INK_PX), pixel * INK_PX];
+  const canvas = Object.assign(document.createElement("canvas"), { width: columns, height: rows });
+  const pen = canvas.getContext("2d", { willReadFrequently: true });
+  pen.setTransform(1 / unit, 0, 0, 1 / unit, -left / unit, -top / unit);
+  pen.lineWidth = unit;
+  pen.stroke(WIRES);
+  const { data } = pen.getImageData(0, 0, columns, rows);
+  return ({ x, y, halfWidth, halfHeight }) => {
+    let ink = 0;
+    for (let row = Math.floor((y - halfHeight) / INK_PX); row < (y + halfHeight) / INK_PX; row++) {
+      for (let column = Math.floor((x - halfWidth) / INK_PX); column < (x + halfWidth) / INK_PX; column++) {
+        ink += data[4 * (row * columns + column) + 3] > 100;
+      }
+    }
+    return ink;
+  };
+}
+
+// Give each label the free place that hides least, the most important first. The lesser ones hide if there is none.
+function placeLabels(marks, { width, height, crowded, inkUnder }) {
   const clash = (a, b) => Math.abs(a.x - b.x) < a.halfWidth + b.halfWidth && Math.abs(a.y - b.y) < a.halfHeight + b.halfHeight;
   const inView = (box) => box.x > box.halfWidth && box.x < width - box.halfWidth && box.y > 7 && box.y < height - 7;
   const taken = marks.map(symbolBox);
@@ -169,6 +191,7 @@ function placeLabels(marks, width, height, crowded) {
     if (!text) continue;
     const wanted = mark.rank === TROUBLE || !(named.has(mark.node.dataset.element) || (crowded && mark.rank === DETAIL));
     const boxes = wanted ? labelBoxes(symbolBox(mark), text.textContent).filter(inView) : [];
+    boxes.sort((a, b) => inkUnder(a) - inkUnder(b));
     const clearOf = (rank) => boxes.find((box) => !taken.some((other) => other.rank <= rank && clash(box, other)));
     const box = clearOf(DETAIL) ?? (mark.rank <= CHANGED ? clearOf(CHANGED) : null) ?? (mark.rank === TROUBLE ? boxes[0] : null);
     text.style.visibility = box ? "visible" : "hidden";
