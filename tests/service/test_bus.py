@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from gridmend.control.events import Connected, Disconnected, Received
+from gridmend.control.events import Connected, Disconnected, Inhibited, Permitted, Received
 from gridmend.dss.reader import load_site
 from gridmend.messages.outbound import Notice
 from gridmend.service import inbox as limits
@@ -96,6 +96,16 @@ def test_a_full_backlog_stops_commands_raises_an_alarm_and_reads_the_field_again
     assert (loop.news[-1].message.device, loop.news[-1].retained) == ("line.tie_docks", True)
     assert loop.dropped("backlog") == 1
     assert loop.send("informed")
+
+
+def test_a_second_agent_is_mute_until_the_first_has_long_been_silent(loop, field):
+    field.publish(ROOT + "agent", '{"ts": "2000-01-01T00:00:00Z", "online": true, "instance": "1-elder"}')
+    loop.run_until(Connected, 2)
+    assert [event.code for event in loop.news if isinstance(event, Inhibited)] == ["second-agent"]
+    assert not loop.send("from the second")
+    assert list(loop.bus.tick(time.time() + 1000)) == [Disconnected(), Permitted("second-agent")]
+    loop.run_until(Connected, 3)
+    assert loop.send("after the takeover")
 
 
 def test_oversized_and_malformed_messages_are_counted_and_the_next_one_is_read(loop, field):

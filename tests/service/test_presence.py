@@ -49,6 +49,12 @@ def test_its_own_claim_from_before_a_power_cut_is_no_rival_but_a_live_clone_is()
     assert after.rival == before.instance
 
 
+def test_a_claim_that_nobody_has_renewed_for_long_is_no_rival():
+    agent = started("b", 1000)
+    agent.hear(started("a", 100).tick(100), 1000, retained=True)
+    assert agent.tick(1000).online
+
+
 def test_a_late_will_is_answered_at_once():
     agent = started("b", 200)
     agent.tick(200)

@@ -186,10 +186,12 @@ class Bus:
             yield Inhibited("second-agent", f"another agent ({self._presence.rival}) is running for this site")
             yield from self.read_field_again()  # to be rid of the will
 
-    def _apply(self, translation: Translation, now_s: float) -> News:
+    def _apply(self, translation: Translation, now_s: float, expiry_s: float | None = None) -> News:
         if self._gateway.is_unbroken and self.is_connected and not self._presence.rival:
-            for packet in translation.publish:
-                self._gateway.link.publish(packet.topic, packet.payload, qos=packet.qos, retain=packet.retain)
+            for topic, payload, qos, retain in translation.publish:
+                self._gateway.link.publish(
+                    topic, payload, qos=qos, retain=retain, expiry_s=None if retain else expiry_s
+                )
         for notice in translation.notices:
             yield Notice(ts=timestamp(now_s), code=notice.code, severity="warning", text=notice.text)
         for packet in translation.native:
@@ -212,7 +214,7 @@ class Bus:
             return [] if self._native.link.publish(packet.topic, packet.payload, expiry_s=left_s) else None
         with self._dialect_lock:
             translation = self._dialect.send(packet, now_s)
-        return list(self._apply(translation, now_s))
+        return list(self._apply(translation, now_s, left_s))
 
     def publish(self, message: Outbound) -> bool:
         """Anything but a command. A second agent says only that it is one."""

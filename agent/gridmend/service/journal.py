@@ -53,7 +53,7 @@ class Journal:
             if not read_only and not self.path.exists():
                 self._create()
             self._inode = self.path.stat().st_ino
-            self._db = sqlite3.connect(f"{self.path.resolve().as_uri()}?mode={'ro' if read_only else 'rw'}", uri=True)
+            self._db = sqlite3.connect(f"{self.path.resolve().as_uri()}?{self._access(read_only)}", uri=True)
             try:
                 self._check_format()
                 if read_only:
@@ -63,6 +63,12 @@ class Journal:
             except BaseException:
                 self._db.close()
                 raise
+
+    def _access(self, read_only: bool) -> str:
+        if not read_only:
+            return "mode=rw"
+        # With no write-ahead log nobody is writing, and an immutable file can be read where none can be made.
+        return "mode=ro" if self.path.with_name(f"{FILE_NAME}-wal").exists() else "immutable=1"
 
     def _create(self) -> None:
         """Under another name at first, so a journal without its header is damaged and never merely new."""

@@ -41,7 +41,8 @@ class _WarningsToAgent(logging.Handler):
 
 def serve(site_path: Path, pipe: Connection) -> None:
     """Send `Loaded` or the reason why not, then answer each request. `None` asks only for a sign of life."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the agent ends this process
+    for number in (signal.SIGINT, signal.SIGTERM):  # they reach the whole group, but a stopping agent may still plan
+        signal.signal(number, signal.SIG_IGN)
     os.dup2(2, 1)  # the engines print banners, and standard output is for results
     threading.Thread(target=_die_with_the_agent, daemon=True).start()
     logging.getLogger().addHandler(_WarningsToAgent(pipe))

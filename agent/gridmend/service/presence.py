@@ -33,7 +33,8 @@ class Presence:
         if status.online and other == self.instance:
             return
         # A claim outlives its process if the broker went down with it, as in a power cut.
-        is_left_over = retained and other.rpartition("-")[2] == self._dead_run_id
+        is_dead = other.rpartition("-")[2] == self._dead_run_id or now_s - status.ts_s > self.takeover_s
+        is_left_over = retained and is_dead
         is_outranked = self._has_claimed and other > self.instance
         if status.online and not is_left_over and not is_outranked:
             self.rival, self._rival_heard_s, self._has_claimed = other, now_s, False
