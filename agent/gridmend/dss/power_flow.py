@@ -1,6 +1,7 @@
 """Full AC power flow on a snapshot."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -16,6 +17,9 @@ from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, feeds
 
 _HOLDS_VOLTAGE = 3  # the generator model
+_MAX_CONTROL_ITERATIONS = 100
+_MAX_REVISITS = 2  # controls that come back to the same settings more often are hunting
+_REUSE_SYMBOLIC_FACTORS = 2
 _STIFF = "r1=0 x1=0.0001 r0=0 x0=0.0001"
 
 
@@ -46,6 +50,7 @@ class PowerFlow:
         self._is_stale = True
         self._node_names: list[str] = []
         self._nodes_may_have_moved = True
+        engine.YMatrix.SolverOptions(_REUSE_SYMBOLIC_FACTORS)
         self._add_dormant_equipment()
         self._index_branches()
         self._voltage_holders = _voltage_holding_generators(engine)
@@ -98,17 +103,8 @@ class PowerFlow:
         self._follow_topology(snapshot, set(live), unknown=unknown)
         self._follow_settings(snapshot, unknown=unknown)
         self._follow_loads(snapshot, unknown=unknown)
-        solution = self._engine.Solution
-        try:
-            if self._is_stale:
-                solution.SolveDirect()  # nodes that were dark would otherwise start from arbitrary voltages
-            self._is_stale = True
-            solution.Solve()
-        except DSSException:  # the local controls hunt
+        if not self._settle():
             return self._recover()
-        if not solution.Converged():
-            return self._recover()
-        self._is_stale = False
         volts_pu = self._volts_pu()
         amps = np.asarray(self._engine.PDElements.AllMaxCurrents(False))[self._branch_index]
         outputs = {name: self.output(name) for name in self.table.formers}
@@ -116,10 +112,38 @@ class PowerFlow:
         reactive = [abs(kva.imag) / self.network.ders[name].q_max_kvar for name, kva in outputs.items()]
         return self.table.reading(live, volts_pu, np.concatenate([amps / self._limit_amps, active, reactive]))
 
+    def _settle(self) -> bool:
+        """Solves, and lets the local controls act until they rest. False if it diverges or they hunt."""
+        solution = self._engine.Solution
+        visits: Counter[tuple[int, ...]] = Counter()
+        settings: tuple[int, ...] = ()
+        try:
+            if self._is_stale:
+                solution.SolveDirect()  # nodes that were dark would otherwise start from arbitrary voltages
+            self._is_stale = True
+            solution.InitSnap()
+            for iteration in range(1, _MAX_CONTROL_ITERATIONS):
+                solution.ControlIterations(iteration)
+                solution.SolveNoControl()
+                if not solution.Converged():
+                    return False
+                solution.CheckControls()
+                if solution.ControlActionsDone():
+                    self._is_stale = False
+                    return True
+                state, before = self.control_state(), settings
+                settings = (*state.taps.values(), *state.capacitors.values())
+                visits[settings] += settings != before
+                if visits[settings] > _MAX_REVISITS:
+                    return False
+        except DSSException:
+            return False
+        return False
+
     def _recover(self) -> Reading:
         """Clears what a failed solution leaves behind, which would spoil every later one."""
         engine = self._engine
-        engine.CtrlQueue.ClearQueue()
+        engine.CtrlQueue.DoAllQueue()  # a control whose action is dropped from the queue waits for it for ever
         size = 2 * (engine.Circuit.NumNodes() + 1)
         engine.YMatrix.VVector()[0:size] = [0.0] * size
         for command in self._voltage_holders:

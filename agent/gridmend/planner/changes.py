@@ -21,6 +21,9 @@ class Section:
     loads: tuple[str, ...]  # the dark and the moved loads that it supplies
     opens: tuple[Move, ...]  # what must be open before it is energised
 
+    def lies_beyond(self, other: "Section") -> bool:
+        return self.parent is not None and (self.parent is other or self.parent.lies_beyond(other))
+
 
 class Changes:
     def __init__(self, network: Network, start: Snapshot, end: Snapshot, *, to_normal: bool = False) -> None:

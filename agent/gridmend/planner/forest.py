@@ -52,6 +52,12 @@ class Forest:
         flows[self._edges] = self._signs * (running[self._beyond] - running[self._first])
         return flows
 
+    def fingerprints(self, buses: Sequence[int]) -> Complexes:
+        """Equal in size for two edges if the same ones of these buses lie beyond them, and zero if none does."""
+        marks = np.zeros((self._bus_count, 3), dtype=complex)
+        marks[list(buses), 0] = 1 + np.random.default_rng(0).random(len(buses))
+        return self.flows(marks)
+
     def path_sums(self, values: NDArray[Number]) -> NDArray[Number]:
         """For each bus, the sum of the edges' values on the way from its root; reversed edges count negative."""
         tour = np.zeros((2 * len(self.buses), 3), dtype=values.dtype)

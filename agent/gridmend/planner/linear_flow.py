@@ -1,6 +1,6 @@
 """Unbalanced linear power flow (LinDistFlow) on one state, and how each limit responds to a change of flow."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -54,6 +54,26 @@ def loading_gradient(
         sign = np.sign(flows[linear.edge[subject]].sum().imag)
         weights[linear.edge[subject]] = -1j * sign / linear.network.ders[subject].q_max_kvar
     return Gradient(weights)
+
+
+def worst_of_each(linear: LinearNetwork, excess: Floats, paths: Complexes, above: float = 0.0) -> list[int]:
+    """The limits whose excess is over `above`, worst first, less those that a worse one stands for.
+
+    Limits of one kind, zone and phase stand for each other, unless their edges differ in `paths`.
+    """
+    table = linear.table
+    worst: dict[tuple[object, ...], int] = {}
+    candidates = np.flatnonzero(excess > above)
+    for limit in candidates[np.argsort(-excess[candidates], kind="stable")].tolist():
+        kind, subject, phase = table.limits[limit]
+        key: tuple[object, ...] = (kind, int(table.zones[limit]), phase)
+        if kind == "overload":
+            row = limit - table.overloads.start
+            key = (kind, *(linear.branch_per_kva[row] > 0), round(abs(paths[linear.branch_edge[row], 0]), 6) or key)
+        elif not phase:
+            key = (kind, subject)
+        worst.setdefault(key, limit)
+    return list(worst.values())
 
 
 class LinearFlow:
@@ -125,6 +145,12 @@ class LinearFlow:
         for gradient, level in zip(gradients, levels, strict=True):
             gradient.slack = max(levels) - level
         return gradients
+
+    def paths_to(self, loads: Iterable[str]) -> Complexes:
+        """Equal for two edges if the same zones with any of these loads lie beyond them."""
+        linear = self._linear
+        zones = {linear.network.loads[load].zone for load in loads}
+        return self.forest.fingerprints([linear.bus[linear.network.zones[zone].name] for zone in sorted(zones)])
 
     def load_effects(self, gradient: Gradient) -> Floats:
         """The stress that each load adds at its normal size."""

@@ -16,6 +16,8 @@ from gridmend.planner.verify import Failure, Move, Verifier
 from gridmend.planner.worth import Worth
 
 _MAX_ROUNDS = 24
+_PROBES = 40  # final states tried in AC power flow; counting them rather than seconds keeps plans repeatable
+_TRANSFER_PROBES = 10
 _SEARCH_SHARE = 0.8  # of solve_limit_s; the rest is kept for the plan of last resort
 
 
@@ -61,9 +63,9 @@ class Search:
         stage2 = self._stage2(deadline)
         isolated = Outcome(tuple(stage2.isolated.steps), stage2.start, stage2.isolated.reading)
         findings = Findings(isolated, self._scope(stage2.start))
-        is_complete = self._improve(findings, findings.scope, stage2, deadline)
+        self._improve(findings, findings.scope, stage2, deadline)
         findings.cut_short = deadline.was_hit
-        if not is_complete and not self._to_normal:
+        if findings.best is isolated and findings.bound > self.worth.operation and not self._to_normal:
             bound, last_resort = findings.bound, Deadline(max(1.0, limit_s - _SEARCH_SHARE * limit_s))
             self._improve(
                 findings, self._scope(self._reclosing_only(stage2.start)), self._stage2(last_resort), last_resort
@@ -86,46 +88,65 @@ class Search:
             start, blocked={**start.blocked, **dict.fromkeys([*ties, *self._network.formers], "is not needed")}
         )
 
-    def _improve(self, findings: Findings, scope: Scope, stage2: Stage2, deadline: Deadline) -> bool:
-        """True if the search came to its natural end."""
-        if not scope.links and not stage2.start.dark_since and not self._to_normal:
-            return True
+    def _improve(self, findings: Findings, scope: Scope, stage2: Stage2, deadline: Deadline) -> None:
+        """Looks first for a state that moves no healthy load, which is quick and mostly the best."""
         clock = _Stopwatch(self._verifier)
         stage1 = Stage1(self._linear, self._verifier, stage2.start, scope, self.worth, deadline)
-        try:
-            for _ in range(_MAX_ROUNDS):
-                target = stage1.propose()
-                findings.stage1_s += clock.lap_s()
-                if target is None:
-                    return False
-                if target.worth <= findings.worth + self.worth.load_switch and (findings.worth or not self._to_normal):
-                    return True
-                outcome = stage2.realise(target)
-                findings.stage2_s += clock.lap_s()
-                if isinstance(outcome, Outcome):
-                    outcome = self._second_opinion(outcome.steps) or outcome
-                if isinstance(outcome, Failure):
-                    findings.failures.append(outcome)
-                    if not stage1.discourage(outcome.move.device if outcome.move else None):
-                        return False
-                elif not self._may_do_better(findings, stage1, target, outcome):
-                    return not deadline.was_hit
-            return False
-        finally:
-            findings.bound = stage1.bound
-            findings.limits |= stage1.binding
+        direct, wants_direct, transfer_probes = (
+            None,
+            not self._to_normal,
+            _PROBES if self._to_normal else _TRANSFER_PROBES,
+        )
+        for _ in range(_MAX_ROUNDS):
+            to_beat = findings.worth + self.worth.tap_step
+            if wants_direct:
+                direct = stage1.propose(may_transfer=False, to_beat=to_beat, max_probes=_PROBES)
+                wants_direct = False
+            target = direct if direct and direct.choice.worth > to_beat else None
+            if self._to_normal or (stage1.can_transfer and not (target and self._is_unbeatable(target, scope))):
+                before = stage1.probes
+                to_beat = target.choice.worth + self.worth.tap_step if target else to_beat
+                target = (
+                    stage1.propose(may_transfer=True, to_beat=to_beat, max_probes=before + transfer_probes) or target
+                )
+                transfer_probes -= stage1.probes - before
+            elif target:
+                stage1.bound = min(stage1.bound, target.choice.worth)
+            findings.stage1_s += clock.lap_s()
+            is_direct = target is direct
+            goes_on = target is not None and self._try(findings, stage1, stage2, target)
+            findings.stage2_s += clock.lap_s()
+            if not goes_on:
+                break
+            wants_direct = is_direct
+        findings.bound = stage1.bound
+        findings.limits |= stage1.lessons.limits
 
-    def _may_do_better(self, findings: Findings, stage1: Stage1, target: Target, outcome: Outcome) -> bool:
-        """Keeps the outcome if it is the best yet, and feeds back the headroom that its cold load lacked."""
+    def _is_unbeatable(self, target: Target, scope: Scope) -> bool:
+        """Whether it restores all that can be reached, in no more operations than any plan with a transfer takes."""
+        reachable = [
+            load for load in self._verifier.start.dark_since if self._network.loads[load].zone in scope.block_of
+        ]
+        is_whole = target.choice.state.dark_since.keys().isdisjoint(reachable)
+        return is_whole and target.choice.worth >= sum(map(self.worth.of, reachable)) - 3.001 * self.worth.operation
+
+    def _try(self, findings: Findings, stage1: Stage1, stage2: Stage2, target: Target) -> bool:
+        """Sequences a target, and keeps it if it is the best yet. True if Stage 1 has learnt something from it."""
+        outcome = stage2.realise(target)
+        if isinstance(outcome, Outcome):
+            outcome = self._second_opinion(outcome.steps) or outcome
+        if isinstance(outcome, Failure):
+            findings.failures.append(outcome)
+            return stage1.lessons.discourage(target.choice, outcome.move.device if outcome.move else None)
         worth = self.worth.of_steps(outcome.steps, outcome.end)
-        if worth > findings.worth or (self._to_normal and not findings.best.steps):
+        if worth > findings.worth:
             findings.best, findings.worth = outcome, worth
         if not outcome.shortfall:
             return False
         findings.limits[outcome.shortfall[0]] = None
-        lost = outcome.end.dark_since.keys() - target.snapshot.dark_since.keys()
+        lost = outcome.end.dark_since.keys() - target.choice.state.dark_since.keys()
         is_near = sum(map(self.worth.of, sorted(lost))) <= 0.01 * self.worth.outage
-        return not is_near and stage1.reserve(target, *outcome.shortfall)
+        return not is_near and stage1.lessons.reserve(target.choice, *outcome.shortfall)
 
 
 class _Stopwatch:

@@ -55,9 +55,12 @@ class TopologyModel:
         self.arcs_of: dict[Link, list[Arc]] = {link: [] for link in scope.links}
         for arc in self.arcs:
             self.arcs_of[arc.link].append(arc)
+        self.require([(1, self.one)], at_least=1)  # HiGHS gives no solution for a model without rows
         self._one_parent()
         self._tied_to_source()
+        self.present_feeds: set[Arc] = set()  # the arcs that supply live blocks now
         self.undisturbed = self._undisturbed()
+        self.reachable = [load for load in snapshot.dark_since if self._network.loads[load].zone in scope.block_of]
         self.pickups = self._load_pickup()
         self.taps, self.capacitors = self._tap_settings(taps), self._capacitor_settings()
         self._operations()
@@ -140,6 +143,7 @@ class TopologyModel:
                 if arc is None:
                     kept.setub(0)
                     continue
+                self.present_feeds.add(arc)
                 self.require([(1, kept), (-1, arc.used)], at_most=0)
                 self.require([(1, kept), (-1, undisturbed[arc.parent])], at_most=0)
                 self.require([(1, arc.used), (1, undisturbed[arc.parent]), (-1, kept)], at_most=1)
@@ -153,11 +157,9 @@ class TopologyModel:
         """A variable for each dark load whose own switch can decide it. The other dark loads come with their block."""
         network, snapshot, pickups = self._network, self._snapshot, {}
         by_block: dict[int, float] = defaultdict(float)
-        for load in sorted(snapshot.dark_since):
-            block = self.scope.block_of.get(network.loads[load].zone)
+        for load in sorted(self.reachable):
+            block = self.scope.block_of[network.loads[load].zone]
             is_closed = snapshot.position(network, load) == "closed"
-            if block is None:
-                continue
             if snapshot.why_inoperable(network, load) or (is_closed and load not in snapshot.outage):
                 by_block[block] += self._worth.of(load) if is_closed else 0.0
                 continue
@@ -329,6 +331,12 @@ class TopologyModel:
                 (at_bus[first] - at_bus[second] + weights[edge]).conj().view(float).tolist(), flows, strict=True
             )
         return [term for term in terms if abs(term[0]) > _NEGLIGIBLE]
+
+    def paths(self) -> Complexes:
+        """Equal for two edges if the same links with flow variables lie beyond them."""
+        linear = self._linear
+        ports = sorted({bus for link in self.flows for bus in linear.ends[linear.edge[link.devices[0]]]})
+        return self._forest.fingerprints(ports)
 
     def solved_flows(self) -> Complexes:
         """Every edge's flow in the loaded solution."""

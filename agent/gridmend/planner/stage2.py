@@ -1,5 +1,6 @@
 """Stage 2: turns a final state into timed steps, each verified in AC power flow."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -59,16 +60,19 @@ class Stage2:
         return Changes(self._network, self.start, end, to_normal=self._to_normal)
 
     def realise(self, target: Target) -> Outcome | Failure:
-        changes = self._changes(target.snapshot)
+        changes = self._changes(target.choice.state)
         sections = changes.sections(held=())
         commands = len(sections) + len({move for section in sections for move in section.opens})
         first_s = self.start.now_s + commands * self._network.site.policy.step_s
         headroom = Headroom(self._linear, self._verifier, self.start, target, first_s)
+        is_reachable = self._verifier.complaint(target.reading) is None  # if not, one try finds the step to blame
         for _ in range(_MAX_RETIMINGS):
             staging = Staging()
             if headroom.limits:
                 staging = Timing(self._network, changes, headroom, self._worth, first_s).solve(self._deadline)
-            outcome, is_retimed = self._sequence(self._without(target.snapshot, staging.dropped), staging, headroom)
+            outcome, is_retimed = self._sequence(
+                self._without(target.choice.state, staging.dropped), staging, headroom, is_reachable
+            )
             if not is_retimed or self._deadline.passed():
                 break
         return outcome
@@ -79,7 +83,9 @@ class Stage2:
         opened: dict[str, Position] = {device: "open" for device in dropped if device not in formers}
         return self._changes(replace(end, positions={**end.positions, **opened}, running=end.running - formers))
 
-    def _sequence(self, changes: Changes, staging: Staging, headroom: Headroom) -> tuple[Outcome | Failure, bool]:
+    def _sequence(
+        self, changes: Changes, staging: Staging, headroom: Headroom, is_reachable: bool
+    ) -> tuple[Outcome | Failure, bool]:
         """The outcome, and whether it is a failure that has corrected `headroom`, so that new timing may cure it."""
         sections = changes.sections(staging.held)
         turn: dict[Section, int] = {}  # 0 for the first wave
@@ -106,6 +112,8 @@ class Stage2:
                 and self._corrects(headroom, trial, failed, trial.next_s)
             ):
                 return failure, True
+            if not is_reachable:
+                break
             ordering.forbid(jobs[:number], jobs[number])
         return failure, False
 
@@ -131,14 +139,27 @@ class Stage2:
     def _finish(
         self, trial: Trial, later: Sequence[Section], staging: Staging, headroom: Headroom
     ) -> Outcome | Failure:
-        missed: set[Section] = set()
-        for section in later:
-            if section.parent in missed or self._deadline.left_s() < 0 or not self._pick_up(trial, section, headroom):
-                missed.add(section)
-                self._deadline.passed()
+        waiting = list(later)
+        while waiting and not self._deadline.passed():
+            section = self._next_pickup(trial, waiting, headroom)
+            waiting.remove(section)
+            if not self._pick_up(trial, section, headroom):
+                waiting = [other for other in waiting if not other.lies_beyond(section)]
         if self._to_normal:
             self._hand_back(trial)
         return trial.finish() or Outcome(tuple(trial.steps), trial.snapshot, trial.reading, staging.shortfall)
+
+    def _next_pickup(self, trial: Trial, waiting: Sequence[Section], headroom: Headroom) -> Section:
+        """The first to fit, of those that compete with none before them: each feeder keeps its own order."""
+        heads = [
+            section
+            for turn, section in enumerate(waiting)
+            if not any(
+                section.parent is other or headroom.compete(section.loads, other.loads) for other in waiting[:turn]
+            )
+        ]
+        pickups = trial.snapshot.pickups
+        return min(heads, key=lambda section: headroom.earliest_s(section.loads, pickups, trial.next_s) or math.inf)
 
     def _pick_up(self, trial: Trial, section: Section, headroom: Headroom) -> bool:
         """Closes a held section as soon as AC power flow agrees that it fits."""
@@ -146,7 +167,7 @@ class Stage2:
         for _ in range(_MAX_DELAYS):
             opens = [move for move in section.opens if trial.snapshot.position(self._network, move.device) == "closed"]
             failure = next(filter(None, map(trial.attempt, opens)), None)
-            at_s = None if failure else headroom.earliest_s(section.loads, dict(trial.snapshot.pickups), trial.next_s)
+            at_s = None if failure else headroom.earliest_s(section.loads, trial.snapshot.pickups, trial.next_s)
             if at_s is not None and not (failure := trial.attempt(section.close, at_s)):
                 return True
             may_retry = failure and at_s is not None and self._corrects(headroom, trial, failure, at_s)

@@ -1,6 +1,5 @@
 """Stage 2's timing MILP: which loads and zones to hold back under cold load, and in what order to pick them up."""
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,11 +10,14 @@ from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Pickup
 from gridmend.planner.changes import Changes
 from gridmend.planner.headroom import LONGEST_DECAYS, Headroom
-from gridmend.planner.milp import Deadline, Solver, weighted_sum
+from gridmend.planner.milp import Deadline, Model, Solver, weighted_sum
 from gridmend.planner.worth import Worth
 
-_WAVE_DECAYS = (0.4, 1.0, 1.8, 3.0)  # the later waves' times, in time constants after the first one's hold
-_FEW_UNITS = 16  # with more, only the first wave is integer: the later ones then just give the order
+_WAVES = ((0, 0.0), (1, 0.5), (2, 1.0), (3, 2.0), (4, 3.5))  # each wave's delay, in holds and time constants
+_WHOLE_UNITS = 12  # the largest; after the first wave the others may be split, which is enough to order them
+_ROOMY = 0.1  # of a limit's cold excess: with less room than this, the last pickups are small ones in a set order
+_EASY_FIT = 0.7
+_GAP = 0.05
 _MAX_NODES = 20
 
 
@@ -35,6 +37,14 @@ class Staging:
     held: tuple[str, ...] = ()  # the devices that close after the first wave, in order
     dropped: tuple[str, ...] = ()  # those whose load never fits
     shortfall: tuple[int, float] | None = None  # the limit that made the first drop, and the headroom that it lacked
+
+
+@dataclass
+class _Peeled:
+    last_first: list[int] = field(default_factory=list)
+    tail: list[int] = field(default_factory=list)  # those of them that were taken off for want of room at the end
+    dropped: list[int] = field(default_factory=list)
+    shortfall: tuple[int, float] | None = None
 
 
 class Timing:
@@ -83,77 +93,75 @@ class Timing:
 
     def solve(self, deadline: Deadline) -> Staging:
         """A backward pass settles what can be restored and which small units go last; the MILP times the others."""
-        last_first, tail_count, dropped, shortfall = self._backward_pass()
-        order = last_first[::-1]
-        if len(last_first) > tail_count:
-            tail = order[len(order) - tail_count :]
-            rest = ~self._beyond[tail + dropped].any(axis=0)
-            if (timed := self._time_waves(rest, deadline)) is not None:
-                order = min(timed + tail, order, key=lambda held: self._cost(held, dropped))
-        return Staging(self._devices(order), self._devices(dropped), shortfall)
+        peeled = _Peeled()
+        self._peel(peeled)
+        gone = self._beyond[peeled.dropped].any(axis=0)
+        order = [unit for unit in reversed(peeled.last_first) if not gone[unit]]
+        tail = [unit for unit in order if unit in peeled.tail]
+        if len(order) > len(tail):
+            timed = self._time_waves(~self._beyond[tail + peeled.dropped].any(axis=0), deadline)
+            if timed is not None:
+                order = min(timed + tail, order, key=lambda held: self._cost(held, peeled.dropped))
+        return Staging(self._devices(order), self._devices(peeled.dropped), peeled.shortfall)
 
     def _devices(self, units: list[int]) -> tuple[str, ...]:
         return tuple(self._units[unit].device for unit in units)
 
     def _left(self, *times_s: float) -> Floats:
-        return self._headroom.left(dict(self._changes.start.pickups), np.array(times_s))
+        return self._headroom.left(self._changes.start.pickups, np.array(times_s))
 
-    def _backward_pass(self) -> tuple[list[int], int, list[int], tuple[int, float] | None]:
+    def _peel(self, peeled: _Peeled) -> None:
         """Takes off a unit that could go last, again and again, until the rest fits at once.
 
         Taking one off only frees room, so this finds an order whenever there is one.
         """
-        curve, late_s = self._curve, self._first_s + self._curve.hold_s + LONGEST_DECAYS * self._curve.decay_s
-        first, late = self._headroom.peak(self._first_s), self._headroom.peak(late_s)
-        settled = curve.settled + (late - curve.settled) * math.exp(1 - LONGEST_DECAYS)
+        curve, factor = self._curve, self._headroom.factor
+        late_s = self._first_s + curve.hold_s + (LONGEST_DECAYS - 1) * curve.decay_s
+        first, late = factor(self._first_s, self._first_s), factor(late_s, late_s)
+        settled = factor(late_s, 2 * late_s - self._first_s)
         room_first, room_late = self._left(self._first_s, late_s).T
         on = np.ones(len(self._units), dtype=bool)
-        last_first: list[int] = []
-        dropped: list[int] = []
-        tail_count, shortfall = 0, None
-        while ((over := first * self._effects @ on - room_first) > 0).any():
+        while ((over := first * (self._effects @ on) - room_first) > 0).any():
             groups = self._beyond & on
             effects, values = self._effects @ groups.T, groups @ self._values
-            relief = np.minimum(first * effects, over.clip(min=0)[:, None]).sum(axis=0)
+            free = room_late - settled * (self._effects @ on)
+            is_cramped = (over > 0) & (free < _ROOMY * (late - settled) * (self._effects @ on))
+            is_tail = bool(is_cramped.any()) and len(peeled.tail) == len(peeled.last_first)
+            relief = np.minimum(first[:, None] * effects, over.clip(min=0)[:, None])[
+                is_cramped if is_tail else over > 0
+            ].sum(axis=0)
             useful = on & self._may_hold & (relief > 0)
             if not useful.any():
-                break
-            lack = (late - settled) * effects + (settled * self._effects @ on - room_late)[:, None]
-            lack = np.where(effects > 0, lack, -np.inf)
+                return
+            need = (late - settled)[:, None] * effects
+            lack = np.where(effects > 0, need - free[:, None], -np.inf)
             fits = useful & (lack.max(axis=0) <= 0)
             if fits.any():
-                # Most relief for the least load kept waiting, with a bias to fewer and larger units.
-                unit = int(np.where(fits, relief / (values + 0.1 * self._values.sum()), -1).argmax())
-                last_first.append(unit)
-                if (useful & ~fits & (groups @ (self._values > 0).astype(int) == 1)).any() and tail_count == len(
-                    last_first
-                ) - 1:
-                    tail_count += 1
+                # A unit that only just fits would wait for the very end of the decay.
+                easy = fits & (need <= _EASY_FIT * free.clip(min=0)[:, None]).all(axis=0)
+                merit = relief / (values + 0.1 * self._values.sum() + 1e-9)
+                unit = int((np.where(easy, merit, -1) if easy.any() else np.where(fits, -values, -np.inf)).argmax())
+                peeled.last_first.append(unit)
+                peeled.tail += [unit] * is_tail
             else:
                 nearest = int(np.where(useful, lack.max(axis=0), np.inf).argmin())
                 row = int(lack[:, nearest].argmax())
-                needed = min(lack[row, nearest], over[row] / first if over[row] > 0 else np.inf)
-                shortfall = shortfall or (self._headroom.limits[row], float(needed))
+                needed = min(lack[row, nearest], over[row] / first[row] if over[row] > 0 else np.inf)
+                peeled.shortfall = peeled.shortfall or (self._headroom.limits[row], float(needed))
                 unit = int(np.where(on & self._may_hold & (effects[row] > 0), values, np.inf).argmin())
-                dropped.append(unit)
+                peeled.dropped.append(unit)
             on &= ~groups[unit]
-        gone = self._beyond[dropped].any(axis=0)
-        return (
-            [unit for unit in last_first if not gone[unit]],
-            sum(not gone[unit] for unit in last_first[:tail_count]),
-            dropped,
-            shortfall,
-        )
 
     def _time_waves(self, included: np.ndarray, deadline: Deadline) -> list[int] | None:
         curve, step_s = self._curve, self._network.site.policy.step_s
-        times_s = [self._first_s] + [self._first_s + curve.hold_s + curve.decay_s * decays for decays in _WAVE_DECAYS]
-        spans_s = np.diff([*times_s, times_s[-1] + curve.hold_s + 2 * curve.decay_s]).tolist()
-        has_load = (self._beyond & included) @ self._values > 0
-        units, waves = np.flatnonzero(included & has_load).tolist(), range(len(times_s))
+        times_s = [self._first_s + share * curve.hold_s + decays * curve.decay_s for share, decays in _WAVES]
+        spans_s = np.diff([*times_s, times_s[-1] + curve.hold_s + LONGEST_DECAYS * curve.decay_s]).tolist()
+        beyond = (self._beyond & included) @ self._values
+        units, waves = np.flatnonzero(included & (beyond > 0)).tolist(), range(len(times_s))
+        large = set(sorted(units, key=lambda unit: -self._values[unit])[:_WHOLE_UNITS])
         model = ConcreteModel()
         model.on = Var(
-            units, waves, domain=lambda _, __, wave: UnitInterval if wave and len(units) > _FEW_UNITS else Binary
+            units, waves, domain=lambda _, unit, wave: UnitInterval if wave and unit not in large else Binary
         )
         model.held, model.rows = Var(units, domain=UnitInterval), ConstraintList()
         for unit in units:
@@ -161,7 +169,8 @@ class Timing:
             model.on[unit, 0].setlb(int(not self._may_hold[unit]))
             for wave in waves:
                 on, above = model.on[unit, wave], model.on[self._index[parent], wave] if parent else 1
-                model.rows.add((0, above - on, 1))
+                if parent:
+                    model.rows.add(on <= above)
                 model.rows.add(above - on <= model.held[unit])
                 if wave:
                     model.rows.add(model.on[unit, wave - 1] <= on)
@@ -173,7 +182,7 @@ class Timing:
         ]
         holding = [(hold_cost * self._units[unit].is_closed, model.held[unit]) for unit in units]
         model.unserved = Objective(expr=weighted_sum(waiting + holding))
-        if not Solver(model, deadline).solve(gap=0.02 * spans_s[0] * float(self._values.sum()), max_nodes=_MAX_NODES):
+        if not Solver(model, deadline).solve(gap=_GAP * spans_s[0] * float(self._values.sum()), max_nodes=_MAX_NODES):
             return None
         wave_of = {unit: sum(1 - model.on[unit, wave].value for wave in waves) for unit in units}
 
@@ -183,29 +192,21 @@ class Timing:
             parent_is_first = above is None or model.on[above, 0].value > 0.5
             return bool(model.on[unit, 0].value < 0.5 if parent_is_first else wave_of[unit] > wave_of[above or 0] + 0.5)
 
-        return sorted(filter(is_held, units), key=lambda unit: round(wave_of[unit], 3))
+        return sorted(filter(is_held, units), key=lambda unit: (round(wave_of[unit], 3), -beyond[unit]))
 
-    def _cold_load_rows(self, model: ConcreteModel, units: list[int], times_s: list[float]) -> None:
+    def _cold_load_rows(self, model: Model, units: list[int], times_s: list[float]) -> None:
         """In each wave, every earlier wave's load counts at its point on the cold-load curve."""
-        curve, room = self._curve, self._left(*times_s)
-        effects = self._effects[:, units]
+        room, effects = self._left(*times_s), self._effects[:, units]
         shares = effects / room[:, :1].clip(min=1e-9)
+        factors = [self._headroom.factor(np.array(times_s[: wave + 1]), now_s) for wave, now_s in enumerate(times_s)]
         for row, share in enumerate(shares):
             implied = (shares >= share).all(axis=1) & ((shares > share).any(axis=1) | (np.arange(len(shares)) < row))
-            if implied.any() or share.sum() * curve.peak <= 1:
+            if implied.any() or share.sum() * factors[-1][row, -1] <= 1:
                 continue
-            for wave, now_s in enumerate(times_s):
-                decays = [
-                    math.exp(-max(0.0, now_s - at_s - curve.hold_s) / curve.decay_s) for at_s in times_s[: wave + 1]
-                ]
-                factors = [
-                    curve.settled + (self._headroom.peak(at_s) - curve.settled) * decay
-                    for at_s, decay in zip(times_s, decays, strict=False)
-                ]
-                steps = -np.diff([*factors, 0.0])
+            for wave, by_row in enumerate(factors):
                 terms = [
                     (float(step * effect), model.on[unit, earlier])
-                    for earlier, step in enumerate(steps)
+                    for earlier, step in enumerate(-np.diff([*by_row[row], 0.0]))
                     for unit, effect in zip(units, effects[row], strict=True)
                     if effect
                 ]
@@ -214,18 +215,18 @@ class Timing:
     def _cost(self, held: list[int], dropped: list[int]) -> tuple[float, float]:
         """The weighted load that an order cannot pick up, then the weighted energy that it leaves unserved."""
         start, step_s = self._changes.start, self._network.site.policy.step_s
-        waiting = self._beyond[held + dropped].any(axis=0)
-        now_s = self._first_s + step_s * sum(self._units[unit].is_closed for unit in held)
+        first_s = self._first_s + step_s * sum(self._units[unit].is_closed for unit in held)
         pickups, lost, energy = dict(start.pickups), 0.0, 0.0
-        for turn, group in enumerate([~waiting] + [self._beyond[unit] for unit in held]):
-            later = self._beyond[held[turn:] + dropped].any(axis=0)
-            members = np.flatnonzero(group & ~later if turn else group)
+        done: list[tuple[list[str], float]] = []
+        for turn, group in enumerate([np.ones(len(self._units), dtype=bool), *self._beyond[held]]):
+            members = np.flatnonzero(group & ~self._beyond[held[turn:] + dropped].any(axis=0))
             loads = [load for member in members for load in self._units[member].loads]
-            at_s = self._headroom.earliest_s(loads, pickups, now_s + step_s) if turn else now_s
+            after_s = next((at_s for rival, at_s in done[::-1] if self._headroom.compete(rival, loads)), first_s)
+            at_s = self._headroom.earliest_s(loads, pickups, after_s + step_s) if turn else first_s
             if at_s is None:
                 lost += self._values[members].sum()
                 continue
-            now_s = at_s
+            done.append((loads, at_s))
             pickups |= {load: Pickup(at_s, at_s - start.dark_since[load]) for load in loads}
             energy += self._values[members].sum() * (at_s - start.now_s)
         return lost, energy + len(held) * 2 * self._operation * (self._curve.hold_s + self._curve.decay_s)

@@ -15,6 +15,7 @@ from gridmend.grid.topology import feeds
 from gridmend.grid.transitions import operate
 
 SETTLED_S = 1e7  # long enough for any cold load to have decayed
+OVERSHOOT = 5e-4  # a corrected limit ends this far inside the true one, or corrections would creep for ever
 _CONVERGENCE = 1e-4  # OpenDSS's own tolerance
 _NO_WORSE = 1e-3  # two solutions of one state differ by this much, with the order in which the engine met it
 

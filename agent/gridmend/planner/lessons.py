@@ -1,0 +1,251 @@
+"""The limits in Stage 1's MILP. Each is added only once a solution breaks it, and corrected by AC power flow."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from gridmend.grid.limits import Floats, Reading
+from gridmend.grid.snapshot import Snapshot
+from gridmend.planner.choice import Choice
+from gridmend.planner.forest import Complexes
+from gridmend.planner.linear_flow import Gradient, LinearFlow, loading_gradient, loadings, worst_of_each
+from gridmend.planner.linear_network import LinearNetwork
+from gridmend.planner.milp import Variable
+from gridmend.planner.stage1_model import Arc, Terms, TopologyModel
+from gridmend.planner.verify import OVERSHOOT, Verifier
+
+_LIKELY_TO_BIND = 0.6  # a rating loaded this far before the plan is given its rows at once
+_NEARLY_BROKEN = -0.1
+_VOLTAGE_ROWS_A_ROUND = 9
+_TRUSTED_PU = 0.005  # a row made further than this beyond its limit takes only part of the excess, and is refined later
+_TRUSTED_SHARE = 0.5
+_REGULATOR_RANGE_PU = 0.1
+_RATIONS = (0.85, 0.5)
+
+
+class Lessons:
+    def __init__(self, linear: LinearNetwork, verifier: Verifier, milp: TopologyModel, settled: Snapshot) -> None:
+        """`settled` is the present state once its cold load has decayed."""
+        self._linear, self._network, self._table = linear, linear.network, linear.table
+        self._verifier, self._milp, self._start = verifier, milp, settled
+        self._first = self._table.overloads.start  # the ratings are numbered from here in the limit table
+        self._paths = milp.paths()
+        self._idle_flows = LinearFlow(linear, settled).flows
+        self._idle = loadings(linear, settled, self._idle_flows)
+        present = loadings(linear, settled, LinearFlow(linear, verifier.start).flows) if settled.pickups else self._idle
+        self._true_per_linear = _ratios(verifier.reading.stress[self._first :] + 1, present)
+        self._reserve = np.zeros_like(self._idle)
+        self._room: dict[int, Variable] = {}
+        self._rationed: Counter[str] = Counter()
+        self.limits: dict[int, None] = {}  # all that a solution has come up against, in order
+        self._island_energy()
+        likely = self._worst_ratings(self._idle - self._caps(), _LIKELY_TO_BIND - 1)
+        self._add_ratings([limit for limit in likely if self._is_shared(limit)], self._idle_flows)
+
+    # Ratings
+
+    def _caps(self) -> Floats:
+        """The linear loading that each rating allows. Leaving things as they are is always allowed."""
+        true_caps = 1 + self._verifier.allowed[self._first :] - self._reserve
+        caps: Floats = np.maximum(true_caps / self._true_per_linear, self._idle + 1e-6)
+        return caps
+
+    def _is_shared(self, limit: int) -> bool:
+        row = limit - self._first
+        return row < len(self._linear.branch_edge) and abs(self._paths[self._linear.branch_edge[row], 0]) > 1e-6
+
+    def _worst_ratings(self, excess: Floats, above: float) -> list[int]:
+        return worst_of_each(self._linear, np.append(np.full(self._first, -np.inf), excess), self._paths, above)
+
+    def screen(self, flows: Complexes) -> bool:
+        """Adds the ratings that these linear flows break. True if they broke any."""
+        excess = loadings(self._linear, self._start, flows) - self._caps()
+        if excess.max(initial=0.0) <= 2 * OVERSHOOT:
+            return False
+        near = self._worst_ratings(excess, _NEARLY_BROKEN)
+        broken = [limit for limit in near if excess[limit - self._first] > 0]
+        self.limits |= dict.fromkeys(broken)
+        self._add_ratings(broken + [limit for limit in near if limit not in broken and limit not in self._room], flows)
+        return True
+
+    def _add_ratings(self, limits: Iterable[int], flows: Complexes) -> None:
+        for limit in limits:
+            if limit not in self._room:
+                self._room[limit] = self._milp.variable(0, None)
+            is_branch = self._table.limits[limit].kind == "overload"
+            phases = np.flatnonzero(self._linear.branch_per_kva[limit - self._first]).tolist() if is_branch else [None]
+            for phase in phases:
+                gradient = loading_gradient(self._linear, self._start, flows, limit, phase)
+                self._milp.require([*self._milp.terms_for(gradient.weights), (-1, self._room[limit])], at_most=0)
+        caps = self._caps()
+        for limit, room in self._room.items():
+            room.bounds = (float(caps[limit - self._first]),) * 2
+
+    def _through(self, device: str, sign: int = 1) -> Gradient:
+        """The kW that a switch or unit carries."""
+        gradient = Gradient(np.zeros_like(self._idle_flows))
+        gradient.weights[self._linear.edge[device]] = sign
+        return gradient
+
+    def _island_energy(self) -> None:
+        """A storage-fed island must last `island_hours`, the extra energy of its cold load included."""
+        site, curve = self._network.site, self._network.site.cold_load
+        cold_hours = (curve.peak / curve.settled - 1) * (curve.hold_s + curve.decay_s) / 3600
+        for name, former in self._network.formers.items():
+            if (energy_kwh := self._start.energy_kwh.get(name, former.energy_kwh)) is not None:
+                output = self._through(name)
+                most_kw = max(
+                    energy_kwh / (site.policy.island_hours + cold_hours), output.along(self._idle_flows) + 1e-3
+                )
+                if terms := self._milp.terms_for(output.weights):
+                    self._milp.require(terms, at_most=most_kw)
+
+    # From AC power flow
+
+    def tighten(self, choice: Choice, reading: Reading) -> bool:
+        """Corrects the limits that this reading breaks by the measured error. True if that rules the choice out."""
+        if not reading.converged:
+            return self._tighten_collapsed(choice)
+        excess = reading.stress - self._verifier.allowed
+        broken = worst_of_each(self._linear, excess, self._paths)
+        if not broken:
+            return False
+        self.limits |= dict.fromkeys(broken)
+        if voltages := [limit for limit in broken if limit < self._first][:_VOLTAGE_ROWS_A_ROUND]:
+            # Currents measured at a wrong voltage say little about the currents at a right one.
+            is_ruled_out = self._add_voltages(choice, {limit: excess[limit] for limit in voltages})
+            if is_ruled_out or len(voltages) == len(broken):
+                return is_ruled_out
+        linear, measured, is_near = self._measure(choice, reading)
+        self._true_per_linear[is_near] = np.maximum(measured, self._true_per_linear)[is_near]
+        ratings = [limit for limit in broken if limit >= self._first]
+        self._add_ratings(ratings, choice.flows)
+        return bool((linear > self._caps())[[limit - self._first for limit in ratings]].any())
+
+    def loosen(self, choice: Choice, reading: Reading) -> bool:
+        """Takes back what the linear model overstates in this safe state. True if that frees enough to matter."""
+        before = self._caps()
+        _, measured, is_near = self._measure(choice, reading)
+        self._true_per_linear[is_near] = measured[is_near]
+        self._add_ratings([], choice.flows)
+        gains = (self._caps() - before)[[limit - self._first for limit in self._room]]
+        return bool(gains.max(initial=0.0) > 4 * OVERSHOOT)
+
+    def _measure(self, choice: Choice, reading: Reading) -> tuple[Floats, Floats, np.ndarray]:
+        """The linear loadings, the true loading for each unit of them, and which are near enough to their limits."""
+        linear, true = loadings(self._linear, self._start, choice.flows), reading.stress[self._first :] + 1
+        is_near = np.maximum(linear / self._caps(), true) > 1 + _NEARLY_BROKEN
+        return linear, _ratios(true, linear) * (1 + OVERSHOOT), is_near
+
+    def _tighten_collapsed(self, choice: Choice) -> bool:
+        """AC has no solution, so the linear model must say whether that is for want of voltage."""
+        linear, controls = self._linear, self._verifier.controls
+        volts_pu, _ = LinearFlow(linear, choice.state).solve(dict.fromkeys(controls.taps, 0), controls.capacitors)
+        lowest_pu = self._network.site.limits.voltage_min_pu - 2 * _REGULATOR_RANGE_PU
+        shortfall = lowest_pu - volts_pu[linear.node_bus, linear.node_phase]
+        low = worst_of_each(linear, shortfall - self._verifier.allowed[: len(shortfall)], self._paths)
+        return self._add_voltages(choice, {limit: shortfall[limit] for limit in low[:_VOLTAGE_ROWS_A_ROUND]})
+
+    def _add_voltages(self, choice: Choice, excesses: Mapping[int, float]) -> bool:
+        if not excesses:
+            return False
+        flow, taps = LinearFlow(self._linear, choice.state), self._verifier.flow.control_state().taps
+        added = [
+            self._add_voltage(choice, limit, flow.gradient(limit, taps), float(excess))
+            for limit, excess in excesses.items()
+        ]
+        return any(added)
+
+    def _add_voltage(self, choice: Choice, limit: int, gradient: Gradient, excess: float) -> bool:
+        """The row is linearised at this choice, and holds only while its node is fed and regulated the same way."""
+        milp = self._milp
+        route = choice.route(milp.scope.block_of[int(self._table.zones[limit])])
+        taps = {name: per_step for name, per_step in gradient.taps.items() if name in milp.taps}
+        here = gradient.along(choice.flows) + sum(per_step * choice.settings[name] for name, per_step in taps.items())
+        most = here - min(excess, _TRUSTED_PU + _TRUSTED_SHARE * excess) - OVERSHOOT
+        if np.isfinite(self._verifier.reading.stress[limit]) and all(arc.link.closed for arc in route):
+            idle = gradient.along(self._idle_flows) + sum(
+                per_step * milp.taps[name].present for name, per_step in taps.items()
+            )
+            if most < idle:  # that would forbid leaving things as they are, so the gradient explains it only in part
+                most = (here + idle) / 2
+                if here - most < OVERSHOOT:
+                    return False
+        overridden = [
+            name for name in taps if self._network.regulators[name].control and name not in self._start.commanded
+        ]
+        self._require_if(
+            on=[arc.used for arc in route] + [milp.taps[name].commanded for name in overridden],
+            off=[milp.taps[name].commanded for name in gradient.following if name in milp.taps],
+            terms=milp.terms_for(gradient.weights)
+            + [(per_step, milp.taps[name].value) for name, per_step in taps.items()],
+            most=most,
+        )
+        return True
+
+    def _require_if(self, on: list[Variable], off: list[Variable], terms: Terms, most: float) -> None:
+        """`terms` are at most `most` whenever all of `on` are 1 and all of `off` are 0."""
+        highest = sum(max(factor * min(variable.lb, 0), factor * max(variable.ub, 1)) for factor, variable in terms)
+        relief = max(highest - most, 0.0)
+        switched = [(relief, variable) for variable in on] + [(-relief, variable) for variable in off]
+        self._milp.require([*terms, *switched, (0.0, self._milp.one)], at_most=most + relief * len(on))
+
+    # From Stage 2
+
+    def reserve(self, choice: Choice, limit: int, shortfall: float) -> bool:
+        """Keeps headroom under a limit for the cold load that did not fit. True if that rules the choice out."""
+        self.limits[limit] = None
+        if limit < self._first:
+            self._verifier.probe(choice.state)  # for its taps
+            return self._add_voltages(choice, {limit: shortfall})
+        row = limit - self._first
+        loading = loadings(self._linear, self._start, choice.flows)[row]
+        kept = 1 + self._verifier.allowed[limit] - loading * self._true_per_linear[row]
+        self._reserve[row] = kept + shortfall + 3 * OVERSHOOT
+        self._add_ratings([limit], choice.flows)
+        return bool(loading > self._caps()[row])
+
+    def discourage(self, choice: Choice, device: str | None) -> bool:
+        """Rules out the choice's use of the device whose step failed, or else of one of its ties."""
+        if device is not None and self._restrict(choice, device):
+            return True
+        closings = [arc for arc in choice.feeding.values() if not arc.link.closed]
+        if closings:
+            self._ration(choice, min(closings, key=lambda arc: self._rationed[arc.link.devices[0]]))
+        return bool(closings)
+
+    def _restrict(self, choice: Choice, device: str) -> bool:
+        milp = self._milp
+        if setting := milp.taps.get(device) or milp.capacitors.get(device):
+            travel = choice.settings[device] - setting.present
+            if abs(travel) <= 1:
+                setting.commanded.setub(0)
+            else:
+                (setting.value.setub if travel > 0 else setting.value.setlb)(setting.present + int(0.75 * travel))
+            return True
+        link = next((link for link in milp.scope.links if device in link.devices), None)
+        if link and link.closed and milp.scope.blocks[milp.scope.ends(link)[1]].is_live:
+            milp.require([(1, milp.one), *((-1, arc.used) for arc in milp.arcs_of[link])], at_most=0)
+            return True
+        arc = next((arc for arc in choice.feeding.values() if arc.link == link and not arc.link.closed), None)
+        if arc:
+            self._ration(choice, arc)
+        return arc is not None
+
+    def _ration(self, choice: Choice, arc: Arc) -> None:
+        """Allows less load through an arc each time that it fails, and at last none."""
+        device = arc.link.devices[0]
+        carried = self._through(device, 1 if arc.child == self._milp.scope.ends(arc.link)[1] else -1)
+        carried_kw, tries = carried.along(choice.flows), self._rationed[device]
+        self._rationed[device] += 1
+        if tries < len(_RATIONS) and carried_kw > 1:
+            self._require_if([arc.used], [], self._milp.terms_for(carried.weights), _RATIONS[tries] * carried_kw)
+        else:
+            self._milp.require([(1, arc.used)], at_most=0)
+
+
+def _ratios(true: Floats, linear: Floats) -> Floats:
+    """True loading for each unit of linear loading, where there is enough of it to tell."""
+    telling = np.isfinite(true) & (linear > 0.3)
+    return np.where(telling, np.maximum(true, 0.0) / np.where(telling, linear, 1.0), 1.0).clip(min=0.5)
