@@ -177,3 +177,29 @@ def test_a_source_that_is_back_takes_its_load_again(town):
     bench.say("fault-location/vsource.source", state="cleared")
     bench.ask("return-to-normal")
     assert bench.obey_all() == ["open line.tie", "close line.brk_a"]
+
+
+def test_what_is_left_dark_by_a_switch_that_was_closed_again_can_be_released(town):
+    bench = Bench(town)
+    bench.status("line.sw_a4", "open")
+    bench.strike("line.a2", "line.brk_a")
+    bench.obey_all()
+    bench.status("line.sw_a4", "closed")
+    bench.obey_all()
+    assert "a4_in" in bench.state.dark_zones
+    bench.ask("release", device="line.sw_a4")
+    bench.obey_all()
+    assert bench.state.dark_zones == ("a2_in",)
+
+
+def test_an_aborted_return_does_not_hold_up_the_next_incident(town):
+    bench = Bench(town)
+    bench.trip("line.brk_a", cause="loss-of-source")
+    bench.obey_all()
+    bench.ask("set-mode", mode="advisory")
+    bench.say("fault-location/line.brk_a", state="cleared")
+    bench.ask("return-to-normal")
+    bench.ask("abort")
+    assert bench.plan.status == "aborted"
+    bench.strike("line.b1", "line.brk_b")
+    assert bench.plan.status == "proposed"

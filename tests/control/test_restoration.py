@@ -251,3 +251,14 @@ def test_a_second_fault_leads_to_a_new_plan(town):
     bench.strike("line.a3", "line.brk_b")
     assert bench.obey_all() == ["open line.sw_a4", "close line.brk_b"]
     assert (bench.state.incident_id, bench.state.dark_kw) == (incident_id, 500)
+
+
+def test_a_fault_that_has_long_been_live_again_does_not_explain_the_next_trip(town):
+    bench = Bench(town, mode="off")
+    bench.strike("line.a2", "line.brk_a")
+    bench.status("line.brk_a", "closed")
+    bench.wait(3600)
+    bench.ask("set-mode", mode="automatic")
+    bench.trip("line.brk_a")
+    assert "close line.brk_a" not in bench.obey_all()
+    assert bench.state.phase == "locating"

@@ -104,7 +104,8 @@ class Dispatcher:
         return None if is_only_paused else stopped
 
     def _would_overrun(self, run: Run, needed: int) -> bool:
-        since_s = min(self.snapshot.dark_since[load] for load in sequence.stranded(self.snapshot))
+        loads = sequence.stranded(self.snapshot) & (self.work.transfer.loads if self.work.transfer else set())
+        since_s = min((self.snapshot.dark_since[load] for load in loads), default=self.turn.now_s)
         left_s = run.remaining[needed - 1].at_s - run.remaining[0].at_s + self.turn.policy.step_s
         return self.turn.now_s + left_s > since_s + self.turn.policy.max_transfer_s
 
@@ -179,6 +180,7 @@ class Dispatcher:
         self._close_incident_if_over()
         is_stranded = bool(memory.outages.stranded)
         if not (work.incident_id or work.returning or is_stranded):
+            memory.orders.aborted_by = None  # what was aborted is over, and must not hold up the next incident
             return None
         if stopped := self._why_stopped():
             may_recover = is_stranded and memory.orders.mode != "off" and not work.gave_up

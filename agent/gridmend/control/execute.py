@@ -53,7 +53,7 @@ def _timed_waits(turn: Turn, memory: Memory, run: Run, before: Snapshot, after: 
         if not live.isdisjoint(turn.network.zones_of(element)):
             until_s = min(fault.ts_s, fault.seen_s) + policy.ack_timeout_s
             waits.append(Wait(f"for protection to clear the fault on {element}", until_s))
-    if (step.wait_s or before.dark_since.keys() - after.dark_since.keys()) and run.checked_step != run.sent:
+    if (step.wait_s or sequence.picks_up(before, after)) and run.checked_step != run.sent:
         waits.append(Wait("for cold load to decay", sequence.earliest_s(turn.network, run, before)))
     return waits
 

@@ -21,6 +21,11 @@ class Fault:
     state: Literal["located", "repaired", "gone"] = "located"
     in_incident: bool = False
     inferred_for: str | None = None  # the trip whose indicators point here
+    live_s: float | None = None  # when others energised it during the incident
+
+    def can_explain(self, trip_s: float) -> bool:
+        has_held = self.live_s is not None and trip_s - self.live_s > RECLOSING_S
+        return self.ts_s >= trip_s - RECLOSING_S or (self.in_incident and not has_held)
 
 
 @dataclass(frozen=True)
@@ -97,8 +102,7 @@ class Faults:
         return [
             element
             for element in self.named("located")
-            if not network.zones_of(element).isdisjoint(opening.area)
-            and (self.known[element].in_incident or self.known[element].ts_s >= opening.at_s - RECLOSING_S)
+            if not network.zones_of(element).isdisjoint(opening.area) and self.known[element].can_explain(opening.at_s)
         ]
 
     def infer(self, turn: Turn, device: str, opening: Opening) -> None:
@@ -131,6 +135,8 @@ class Faults:
             fault, zones = self.known[element], turn.network.zones_of(element)
             if not zones <= live:
                 continue
+            if fault.in_incident and fault.live_s is None:
+                fault.live_s = turn.now_s
             reclosed_s = max(self.reclosed_s.get(zone, NEVER_S) for zone in zones)
             was_reclosed = not fault.in_incident and abs(reclosed_s - fault.ts_s) <= RECLOSING_S
             if fault.state == "repaired":

@@ -44,6 +44,8 @@ def take(turn: Turn, memory: Memory, message: FieldMessage, retained: bool) -> N
             changed = _take_location(turn, memory, message)
         case FaultIndicator():
             changed = turn.now_s - message.ts_s <= MAX_TRIP_AGE_S and memory.faults.take_flag(turn, message)
+            if changed and not any(opening.trip for opening in memory.outages.openings.values()):
+                return News.NOTED
         case Ack():
             changed = _take_ack(turn, memory, message)
     return News.DECISIVE if changed else News.NONE
@@ -160,7 +162,7 @@ def source_is_back(turn: Turn, memory: Memory, name: str) -> bool:
 
 def _take_ack(turn: Turn, memory: Memory, ack: Ack) -> bool:
     sent = memory.sent.get(ack.device)
-    if sent is None or sent.command_id != ack.command_id:
+    if sent is None or sent.command_id != ack.command_id or not sent.take_ack(turn, ack, memory.device(ack.device)):
         return False
     memory.unreconciled.add(ack.device)
-    return sent.take_ack(turn, ack, memory.device(ack.device))
+    return True

@@ -75,10 +75,13 @@ def _resume(turn: Turn, memory: Memory, request: Operator) -> str:
 
 def _release(turn: Turn, memory: Memory, request: Operator) -> str:
     name = turn.network.element_named(request.device or "")
-    device, opening = memory.device(name), memory.outages.openings.get(name)
-    is_held = opening is not None and not opening.claimed
-    if is_held and opening and opening.trip and not opening.trip.lockout and opening.trip.cause == "fault":
+    device = memory.device(name)
+    if device.trip and not device.trip.lockout and device.trip.cause == "fault":
         raise RefusedError(f"{name} has not locked out, and may still reclose")
+    if name in turn.network.switches and not device.lock:
+        memory.outages.adopt_leftovers(turn, name)
+    opening = memory.outages.openings.get(name)
+    is_held = opening is not None and not opening.claimed
     if not (source_is_back(turn, memory, name) or device.lock or is_held):
         tag = "; only the field can lift its tag" if device.tagged else ""
         raise RefusedError(f"{name} is neither locked nor holding anything dark{tag}")

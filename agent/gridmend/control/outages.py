@@ -94,9 +94,11 @@ class Outages:
 
     def _area(self, network: Network, device: str, at_s: float) -> dict[int, str | None]:
         with_it = [name for name, other in self.openings.items() if other.at_s > at_s - SAME_EVENT_S]
-        before = _moved(network, self.likely, with_it, True)
-        after = feeds(network, _moved(network, before, [device], False))
-        return {zone: feed.switch for zone, feed in feeds(network, before).items() if zone not in after}
+        area: dict[int, str | None] = {}
+        for before in (_moved(network, self.likely, with_it, True), self.likely):
+            after = feeds(network, _moved(network, before, [device], False))
+            area |= {zone: feed.switch for zone, feed in feeds(network, before).items() if zone not in after}
+        return area
 
     def _hand_over(self, network: Network, giver: Opening, taker: Opening) -> None:
         zones = (giver.zones & taker.area.keys()) - feeds(network, self.likely).keys()
@@ -140,6 +142,19 @@ class Outages:
             dark_since={**loads, **likely.dark_since},
             outage=self.likely.outage.union(loads),
         )
+
+    def adopt_leftovers(self, turn: Turn, device: str) -> None:
+        """Let a switch answer for the dark zones beside it whose own opening has been closed again in the dark."""
+        network, likely = turn.network, self.likely
+        spoken_for = likely.restorable.union(feeds(network, likely), *(it.zones for it in self.openings.values()))
+        left = feeds(network, Snapshot()).keys() - spoken_for
+        joined = spread(network, sorted(network.zones_of(device)), conducting(network, likely, unknown=False))
+        if zones := left & joined.keys():
+            opening = self.openings.setdefault(device, Opening(turn.now_s, turn.now_s, {}, set(), {}))
+            loads = [load for zone in sorted(zones) for load in network.zones[zone].loads]
+            since_s = turn.now_s - network.site.cold_load.full_after_s  # no longer known, so as cold as can be
+            opening.loads |= {load: since_s for load in loads if likely.position(network, load) == "closed"}
+            self.hold(network, opening, zones)
 
     def count_restored_as_healthy(self, until_s: float) -> None:
         """Rule 5 ends at the next trip, or once the fault is cleared, for the load restored until then."""

@@ -135,6 +135,7 @@ def wiring(network: Network, snapshot: Snapshot) -> str:
         sorted(item for item in positions if item[1] != normal.position(network, item[0])),
         sorted((name, snapshot.taps.get(name)) for name in snapshot.commanded),
         sorted(snapshot.running),
+        sorted(snapshot.generation_off),
         sorted(snapshot.lost_sources),
         sorted(snapshot.p_max_kw.items()),
         sorted(snapshot.energy_kwh.items()),

@@ -55,6 +55,8 @@ class Gateway:
         if device in self._network.formers:
             p_max_kw = truth.p_max_kw.get(device, self._network.formers[device].p_max_kw)
             return DerStatus(ts=ts, device=device, available=remote, running=truth.closed[device], p_max_kw=p_max_kw)
+        if device in self._network.ders:
+            return DerStatus(ts=ts, device=device, running=device not in truth.generation_off)
         flags = {"remote": remote, "tagged": device in truth.tagged}
         if device in self._network.regulators:
             tap = truth.taps[device] if device in truth.commanded else truth.flow.control_state().taps[device]
@@ -64,7 +66,7 @@ class Gateway:
         return SwitchStatus.model_validate({"ts": ts, "device": device, "state": state, **flags, **relay})
 
     def report_all(self) -> None:
-        for device in sorted((self._network.remote | self._network.switches.keys()) - self.moving):
+        for device in sorted(self._network.remote.union(self._network.switches, self._network.ders) - self.moving):
             self._shell.publish(self.status(device), retain=True)
 
     def trip(self, device: str, cause: Cause = "fault", lockout: bool = True) -> None:
@@ -82,6 +84,9 @@ class Gateway:
         self.truth.move(device, closed, self._clock.now_s)
         self.trips.pop(device, None)
         self.announce(self.status(device))
+        # A blink that falls wholly within a gap shows only in the generation that it has tripped.
+        for unit in sorted(self.truth.generation_off - self._network.formers.keys()):
+            self.announce(self.status(unit))
 
     def protect(self) -> None:
         for fault in sorted(self.truth.faults):

@@ -13,7 +13,7 @@ from gridmend.sim.failures.clock import Clock
 from gridmend.sim.failures.gateway import Gateway
 from gridmend.sim.failures.shell import RuleBrokenError, Shell
 from gridmend.sim.failures.troubles import Troubles
-from gridmend.sim.failures.truth import Truth
+from gridmend.sim.failures.truth import LEFTOVERS, Truth
 
 TROUBLES_S = 90.0
 ROUND_S = 30.0
@@ -123,16 +123,17 @@ class Trial:
 
     def _come_to_rest(self) -> State:
         """The operator approves what is proposed, resumes a held agent, and releases all that it has set aside."""
-        resumed = False
+        resumed, leftovers = False, sorted(self.network.switches) if self.truth.held.get(LEFTOVERS) else []
         for _ in range(MAX_ROUNDS):
             self.clock.run_for(ROUND_S)
             state = self.shell.controller.state(self.clock.now_s)
             held = [name for name, why in state.blocked.items() if why != "has lost its source"]
             if state.phase == "awaiting-approval" and state.plan_id:
                 self.troubles.approve(state.plan_id)
-            elif held and state.phase in AT_REST:
-                for device in held:
+            elif (held or leftovers) and state.phase in AT_REST:
+                for device in held or [name for name in leftovers if name not in state.blocked]:
                     self.troubles.request("release", device=device)
+                leftovers = leftovers if held else []
             elif state.phase == "held" and not resumed:
                 resumed = True
                 self.troubles.request("resume")
@@ -157,6 +158,7 @@ class Trial:
         for element in [*sorted(truth.faults), *dead]:
             gateway.announce(FaultLocation(ts=gateway.stamp(), device=element, state="cleared"))
         truth.faults.clear()
+        truth.is_repaired = True
         truth.count_restored_as_healthy()
         self.clock.run_for(1)
         self.troubles.request("return-to-normal")

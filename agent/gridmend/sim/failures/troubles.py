@@ -11,6 +11,7 @@ from gridmend.messages.outbound import Notice, PlanMessage
 from gridmend.sim.failures.clock import Clock
 from gridmend.sim.failures.gateway import Gateway
 from gridmend.sim.failures.shell import Shell
+from gridmend.sim.failures.truth import LEFTOVERS
 
 
 class Troubles:
@@ -56,6 +57,7 @@ class Troubles:
     def _hear(self, notice: Notice) -> None:
         if notice.code == "operator-accepted" and notice.device:
             self._truth.lift(notice.device)
+            self._truth.lift(LEFTOVERS)
 
     def pause(self) -> None:
         self.request(self._random.choice(["pause", "abort"]))

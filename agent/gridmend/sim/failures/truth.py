@@ -16,6 +16,7 @@ from gridmend.grid.snapshot import Pickup, Snapshot
 from gridmend.messages.outbound import Command
 
 SUPPLY = "supply"
+LEFTOVERS = "a switch that was closed again in the dark"
 SLACK = 0.005  # in pu or of a rating: the planner's tap history is not the field's
 
 
@@ -37,6 +38,7 @@ class Truth:
     moved: set[str] = field(default_factory=set)  # healthy loads that a command has made dark
     dark_since: dict[str, float] = field(default_factory=dict)
     pickups: dict[str, Pickup] = field(default_factory=dict)
+    is_repaired: bool = False  # rule 5 ends once the faults are cleared
 
     def __post_init__(self) -> None:
         network = self.network
@@ -88,6 +90,8 @@ class Truth:
         self.restored &= self.lit & was_lit
         if not closed:
             self.held[device] = was_live - self.live
+        elif device in self.held:
+            self.held.setdefault(LEFTOVERS, set()).update(self.held.pop(device))
         self.tolerate(now_s)
         return was_live - self.live
 
@@ -175,6 +179,8 @@ class Truth:
             if load in self.outage:
                 self.pickups[load] = Pickup(now_s, dark_s)
                 self.restored.add(load)
+        if self.is_repaired:
+            self.count_restored_as_healthy()
         for zones in self.held.values():
             zones -= self.live
 
