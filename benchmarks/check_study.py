@@ -30,7 +30,8 @@ def complaint(checker, case, plan_file):
     if done.returncode == 0:
         plan_file.unlink()
         return None
-    return f"{plan_file.name}: {' '.join(done.stdout.split())[:600]} {' '.join(done.stderr.split())[-200:]}"
+    said = " ".join(done.stdout.split())[:600] + " ".join(done.stderr.split())[-200:]
+    return f"{plan_file.name}, exit status {done.returncode}: {said}"
 
 
 def parse_arguments():
@@ -39,6 +40,7 @@ def parse_arguments():
     parser.add_argument("study", type=Path, help="what `gridmend study SITE --json` printed")
     parser.add_argument("checker", nargs="+", help="the checker's command, after --")
     parser.add_argument("--sample", type=int, help="check only so many cases, chosen with a fixed seed")
+    parser.add_argument("--skip-lost-sources", action="store_true", help="for a checker whose sources never fail")
     parser.add_argument("--keep", type=Path, help="a folder in which to leave the plans that fail")
     parser.add_argument("--workers", type=int, default=usable_cores())
     return parser.parse_args()
@@ -50,6 +52,8 @@ def main():
     if study.load_level != 1:
         sys.exit("The checker sees only the site file, so the study must be at load level 1.")
     cases = sorted(study.cases, key=lambda case: case.zones)
+    if options.skip_lost_sources:
+        cases = [case for case in cases if not any(fault.startswith("vsource.") for fault in case.faults)]
     if options.sample:
         cases = random.Random(0).sample(cases, min(options.sample, len(cases)))
     failures = 0
@@ -62,7 +66,9 @@ def main():
             if verdict:
                 failures += 1
                 print(f"FAIL zone {case.name} ({' '.join(case.faults)}): {verdict}", flush=True)
-    print(f"{study.site}: {len(cases) - failures} of {len(cases)} plans pass")
+    print(
+        f"{study.site}: {len(cases) - failures} of {len(cases)} plans pass, {len(study.cases) - len(cases)} not checked"
+    )
     sys.exit(bool(failures))
 
 

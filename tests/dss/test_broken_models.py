@@ -30,6 +30,8 @@ def refusal_of(folder, text):
         (r"Redirect C:\Models\Loads.dss", "a path on another machine"),
         ("Redirect master.DSS", "already being read"),
         ("New Loadshape.s npts=2 csvfile=gone.csv", "gone.csv was not found"),
+        ("New Capacitor.c bus1=a1 kv=0", "no voltage rating"),
+        ("New Line.z bus1=a1 bus2=z linecode=main length=0\nCalcVoltageBases", 'Inversion Error for Line "z"'),
         ("MakePosSeq", "throws the phases away"),
     ],
 )

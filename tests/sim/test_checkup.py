@@ -24,7 +24,7 @@ def found(folder, master=MASTER, settings="", severity="warning"):
 def test_a_sound_site_has_no_warning(tmp_path):
     checkup = check_site(write_site(tmp_path))
     assert checkup.usable
-    assert [problem.code for problem in checkup.problems] == ["no-coordinates"]
+    assert [problem.code for problem in checkup.problems] == ["assumed-protection", "no-coordinates"]
     assert (checkup.contents.zones, checkup.contents.ties, checkup.contents.load_kw) == (4, 1, 1500)
     at_normal, at_heavy = checkup.linear_error
     assert at_normal.voltage_pu < 0.001
@@ -154,4 +154,4 @@ def test_warnings_fail_only_a_strict_check(tmp_path):
     assert (plain.returncode, strict.returncode) == (0, 1)
     assert ("load.lost9" in plain.stdout, "load.lost9" in strict.stdout) == (False, True)
     assert "and 2 more" in plain.stdout
-    assert "0 errors, 10 warnings, 1 note." in plain.stdout
+    assert "0 errors, 10 warnings, 2 notes." in plain.stdout

@@ -127,6 +127,7 @@ def test_an_interrupted_study_resumes(tmp_path, cache):
     with ledger.open("a") as file:
         file.write('\n{"zones": ["torn')
 
+    study_of(DEMO_SITE, "--zone", "quay1")  # a small study in between must not cost the large one its cases
     study, log = study_of(*command[4:-2], "--resume")
     assert f"Resuming with {len(saved)} of 12" in log
     assert len(study.cases) == 12

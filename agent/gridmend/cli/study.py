@@ -81,7 +81,7 @@ def study(
         _say(f"{len(result.failed):,} of {run.total:,} cases failed. --resume tries only those again.")
         raise typer.Exit(A_CASE_FAILED)
     if not state_dir:
-        ledger.discard()
+        run.forget()
 
 
 def _require_sensible(load_level: float, outage_s: float) -> None:

@@ -7,7 +7,7 @@ import sys
 import time
 from collections import deque
 from collections.abc import Generator
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,12 +17,14 @@ import opendssdirect
 
 from gridmend.dss.interpreter import Script, Statement, read_script
 from gridmend.dss.sources import Place
+from gridmend.grid.errors import InputError
 from gridmend.grid.problems import Problem, Refusal, log_warnings
 
 Engine = Any  # an OpenDSSDirect context, which has no type hints
 
 LOAD_LIMIT_S = 300.0
 _TASTER = Path(__file__).with_name("taster.py")
+_NAMED_OBJECT = re.compile(r'for (\w+) "([^"]+)"')
 _INTERNAL_ERROR = re.compile(r"Error Description: (.*?) Probable Cause:")
 
 _flawless: deque[int] = deque(maxlen=64)  # hashes of the scripts that need not be tried again
@@ -44,11 +46,11 @@ def run_script(script: Script) -> tuple[Engine, list[Problem]]:
     problems = list(script.problems)
     # A master need not solve, but its first solution is where a bad model is most likely to crash the engine.
     trial = replace(script, statements=(*script.statements, Statement(Place(script.master, 0), "solve", False)))
-    with TemporaryDirectory(prefix="gridmend-") as scratch, closing(_try(trial, Path(scratch))) as complaints:
+    with _scratch_folder() as scratch, closing(_try(trial, Path(scratch))) as complaints:
         engine.Basic.DataPath(scratch)
         for statement, complaint in zip(script.statements, complaints, strict=False):
             if complaint:
-                problems.append(_complaint_about(statement, complaint))
+                problems.append(_complaint_about(statement, complaint, script))
                 if statement.needed:
                     raise Refusal(problems)
             with suppress(opendssdirect.DSSException):  # the complaint again
@@ -57,6 +59,13 @@ def run_script(script: Script) -> tuple[Engine, list[Problem]]:
     if not any(statement.text.startswith("calcvoltagebases") for statement in script.statements):
         problems += _estimate_voltage_bases(engine, script)
     return engine, problems
+
+
+def _scratch_folder() -> AbstractContextManager[str]:
+    try:
+        return TemporaryDirectory(prefix="gridmend-")
+    except OSError as error:
+        raise InputError(f"loading a model needs a temporary folder: {error}. Set TMPDIR to one.") from error
 
 
 def _try(script: Script, scratch: Path) -> Generator[str, None, None]:
@@ -89,11 +98,14 @@ def _crash_at(statement: Statement, *, is_late: bool) -> Problem:
     return statement.place.problem("error", "engine-crash", f"OpenDSS {what} on `{statement.text[:80]}`.", cure)
 
 
-def _complaint_about(statement: Statement, complaint: str) -> Problem:
+def _complaint_about(statement: Statement, complaint: str, script: Script) -> Problem:
     if inner := _INTERNAL_ERROR.search(complaint):
         complaint = inner[1].replace("Invalid inline math entry:", "Not a number:")
     text = f"OpenDSS fails on `{statement.text[:60]}{'...' * (len(statement.text) > 60)}`: {complaint[:300]}"
-    return statement.place.problem("error" if statement.needed else "warning", "model-line", text.rstrip(". ") + ".")
+    # A bad element often shows only when the circuit is first solved.
+    culprit = None if statement.text.startswith(("new", "edit")) else _NAMED_OBJECT.search(complaint.lower())
+    place = script.origins.get(".".join(culprit.groups()), statement.place) if culprit else statement.place
+    return place.problem("error" if statement.needed else "warning", "model-line", text.rstrip(". ") + ".")
 
 
 def _estimate_voltage_bases(engine: Engine, script: Script) -> list[Problem]:

@@ -10,6 +10,7 @@ from gridmend.dss.vocabulary import Kind
 _LENGTH_UNITS = {unit[:2]: unit for unit in ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")} | {"me": "m"}
 _UNIT_PROPERTIES = frozenset({"units", "runits", "gmrunits", "radunits"})
 _NOT_FINITE = re.compile(r"(?<![\w.])(nan|inf|infinity)(?![\w.])", re.IGNORECASE)
+_NOT_POSITIVE = re.compile(r"-[\d.]+|[0.]+")
 _BUS = re.compile(r"[^.]+(\.\d*)*\s*")
 
 
@@ -65,6 +66,8 @@ def vetted(kind: Kind, word: Word) -> Word:
     if holds.startswith(("Double", "Complex")):
         if _NOT_FINITE.search(value) and "=" not in value:
             raise LineError(f"{name}={value[:40]} is not a finite number.", "Give its real value.")
+        if name in ("kv", "basekv") and kind.name != "reactor" and _NOT_POSITIVE.fullmatch(value):
+            raise LineError(f"{word} is no voltage rating.", "Give its real value.")
     elif holds in ("Bus", "BusOnStructArray", "BusesOnStructArray"):
         buses = re.split(r"[\s,]+", value.strip()) if name == "buses" else [value]
         if not all(_BUS.fullmatch(bus.strip("\"'")) for bus in buses if bus):

@@ -28,7 +28,7 @@ def check_site(path: Path) -> Checkup:
             if site:
                 checkup = _examine_model(site, problems)
         except InputError as refusal:
-            problems += _problems_in(refusal, str(path))
+            problems += _problems_in(refusal, str(site.model if site else path))
     distinct = sorted(dict.fromkeys(problems), key=lambda problem: _ORDER.index(problem.severity))
     is_usable = all(problem.severity != "error" for problem in distinct)
     return checkup.model_copy(update={"usable": is_usable, "problems": tuple(distinct)})
@@ -41,7 +41,7 @@ def _examine_model(site: Site, problems: list[Problem]) -> Checkup:
     site, unknown = without_unknown_names(site, inventory)
     problems += unknown
     network, flow = load_model(site)
-    problems += settings_problems(network)
+    problems += settings_problems(network, inventory)
     problems += wiring_problems(network)
     problems += electrical_problems(network, flow, inventory)
     try:
@@ -56,4 +56,4 @@ def _examine_model(site: Site, problems: list[Problem]) -> Checkup:
 def _problems_in(refusal: InputError, subject: str) -> Iterable[Problem]:
     if isinstance(refusal, Refusal):
         return refusal.problems
-    return [error("cannot-load", subject, line) for line in str(refusal).splitlines()]
+    return [error("cannot-load", subject, line.removeprefix(f"{subject}: ")) for line in str(refusal).splitlines()]

@@ -7,7 +7,7 @@ from gridmend.dss.survey import SERIES_KINDS, kind_of
 from gridmend.dss.zoning import matching
 from gridmend.grid.errors import suggestion
 from gridmend.grid.network import Network
-from gridmend.grid.problems import Problem, error, warning
+from gridmend.grid.problems import Problem, error, note, warning
 from gridmend.grid.site import Site
 
 
@@ -28,8 +28,13 @@ def without_unknown_names(site: Site, inventory: Inventory) -> tuple[Site, list[
     return site.model_copy(update={"der": der, "limits": limits}), problems
 
 
-def settings_problems(network: Network) -> Iterator[Problem]:
+def settings_problems(network: Network, inventory: Inventory) -> Iterator[Problem]:
     site = network.site
+    has_relays = "relay" in inventory.enabled or "recloser" in inventory.enabled
+    guessed = [name for name, switch in network.switches.items() if switch.protective]
+    if guessed and site.devices.protective is None and not has_relays:
+        text = f"the model has no Relay or Recloser, so every fault is taken to trip {' or '.join(guessed[:8])}."
+        yield note("assumed-protection", "devices.protective", text, "List the breakers and reclosers.")
     yield from _unmatched(network, "devices.remote", site.devices.remote or (), network.remote, "operable device")
     yield from _unmatched(network, "devices.protective", site.devices.protective or (), network.switches, "switch")
     yield from _unmatched(network, "priority", site.priority, network.loads, "load")

@@ -45,8 +45,9 @@ def _connect(scheduler: str) -> Any:
         import distributed
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'gridmend[cluster]'") from None
+    connect: Any = distributed.Client  # it has no type hints
     try:
-        client = distributed.Client(scheduler, timeout=CONNECT_LIMIT_S, set_as_default=False)  # type: ignore[no-untyped-call]
+        client = connect(scheduler, timeout=CONNECT_LIMIT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from error
     try:

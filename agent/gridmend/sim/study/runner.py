@@ -38,6 +38,11 @@ class StudyRun:
                         self._ledger.add(case)
                     on_case(case)
 
+    def forget(self) -> None:
+        """Removes the saved cases, unless some belong to another, unfinished study of the same job."""
+        if all(case.zones in self._wanted for case in self._ledger.cases()):
+            self._ledger.discard()
+
     def result(self, network: Network, depth: int) -> Study:
         cases = worst_first(self._cases.values())
         return Study(

@@ -61,8 +61,8 @@ def main() -> None:
         try:
             with TemporaryDirectory(prefix="gridmend-") as folder:
                 planner = Planner.open(job.unpack(Path(folder)))
-        except InputError as error:
-            reply(str(error))
+        except Exception as error:
+            reply(str(error) if isinstance(error, InputError) else repr(error))
             return
         reply(None)
         with suppress(EOFError):  # the study has ended
