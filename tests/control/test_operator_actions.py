@@ -175,6 +175,7 @@ def test_a_source_that_is_back_takes_its_load_again(town):
     bench.trip("line.brk_a", cause="loss-of-source")
     bench.obey_all()
     bench.say("fault-location/vsource.source", state="cleared")
+    bench.status("line.brk_a", "open", lockout=True, cause="loss-of-source")  # nobody has reset the relay
     bench.ask("return-to-normal")
     assert bench.obey_all() == ["open line.tie", "close line.brk_a"]
 

@@ -42,6 +42,7 @@ class Device:
     stamps: dict[str, float] = field(default_factory=dict)
     said: list[str] = field(default_factory=list)  # the reports that share the position's stamp
     last_trip: str = ""
+    flags_are_spent: bool = False  # its source is back, though its relay still shows the loss
 
     def stamp(self, name: str) -> float:
         return self.stamps.get(name, NEVER_S)
@@ -102,7 +103,7 @@ class Device:
         if state == "closed":
             self.stamps["closed"] = ts_s
             if self.position == "open":
-                self.stamps["reclosed"], self.trip = ts_s, None
+                self.stamps["reclosed"], self.trip, self.flags_are_spent = ts_s, None, False
         if state != "unknown":
             self.position = state
         return before != (self.position, self.unsure)
@@ -118,10 +119,13 @@ class Device:
         ts_s, before = status.ts_s, self.trip
         if ts_s < max(self.stamp("trip"), self.stamp("reclosed")):
             return False
+        if self.flags_are_spent and status.lockout is not False and status.cause in (None, "loss-of-source"):
+            return False
+        was_spent, self.flags_are_spent = self.flags_are_spent, False
         cause = status.cause or (before.cause if before else "fault")
         lockout = bool(before and before.lockout) if status.lockout is None else status.lockout
         if before is None and not lockout and (status.cause is None or self.position != "open"):
-            return False
+            return was_spent
         self.stamps["trip"] = ts_s
         if before and (before.cause, before.lockout) == (cause, lockout):
             return False

@@ -153,7 +153,7 @@ def source_is_back(turn: Turn, memory: Memory, name: str) -> bool:
         return False
     if name in turn.network.sources:
         device.take_position("closed", max(device.stamp("position"), turn.now_s), "back")
-    device.trip = None
+    device.trip, device.flags_are_spent = None, device.position == "open"
     if opening := memory.outages.openings.get(name):
         opening.trip = opening.trip and replace(opening.trip, cause="fault")  # an ordinary tripped device from now on
     memory.unreconciled.add(name)

@@ -21,6 +21,7 @@ from gridmend.sim.failures.clock import Clock
 from gridmend.sim.failures.shell import RuleBrokenError, Shell
 from gridmend.sim.failures.truth import Truth
 
+CLOSING = ("close", "start")
 MISHAPS = ("reject", "fail", "fail-moved", "lose-command", "lose-answer", "lose-all", "overrun", "late-unseen")
 
 
@@ -31,6 +32,7 @@ class Gateway:
         self.mishaps = 0.0  # the chance for each command
         self.local: set[str] = set()  # or, for a unit, unavailable
         self.unknown: set[str] = set()
+        self.unpolled: set[str] = set()
         self.trips: dict[str, tuple[Cause, bool]] = {}  # with whether it has locked out
         self.areas: dict[str, set[int]] = {}
         self.located: dict[str, FaultLocation] = {}
@@ -67,7 +69,11 @@ class Gateway:
 
     def report_all(self) -> None:
         for device in sorted(self._network.remote.union(self._network.switches, self._network.ders) - self.moving):
-            self._shell.publish(self.status(device), retain=True)
+            if device not in self.unpolled:
+                for command in self.commands.values():
+                    if command.device == device and self.truth.closed.get(device) == (command.action in CLOSING):
+                        self._free(command)
+                self._shell.publish(self.status(device), retain=True)
 
     def trip(self, device: str, cause: Cause = "fault", lockout: bool = True) -> None:
         self._clock.note(f"TRIP {device} ({cause})")
@@ -154,7 +160,7 @@ class Gateway:
                 raise RuleBrokenError(f"{command.action} {device}: {broken[0]}")
             if broken:
                 self.truth.tolerate(self._clock.now_s)
-            if command.action in ("close", "start"):
+            if command.action in CLOSING:
                 self.trips.pop(device, None)
         if mishap not in ("lose-answer", "lose-all"):
             self._answer(command, "failed" if mishap in ("fail", "fail-moved") else "done")

@@ -17,6 +17,7 @@ from gridmend.sim.failures.truth import LEFTOVERS, Truth
 
 TROUBLES_S = 90.0
 ROUND_S = 30.0
+POLL_S = 25.0
 MAX_ROUNDS = 200
 AT_REST = ("normal", "restored", "held", "locating", "awaiting-isolation")
 
@@ -50,6 +51,8 @@ class Trial:
             "isolation": self.random.choice(["command"] * 5 + ["observe"]),
             "require_status": self.random.random() < 0.2,
         }
+        if self.random.random() < 0.2:
+            choices["max_status_age_s"] = 1.5 * POLL_S
         self.clock.note(str(choices))
         self.policy = network.site.policy.model_copy(update=choices)
         self.network = replace(network, site=network.site.model_copy(update={"policy": self.policy}))
@@ -60,7 +63,7 @@ class Trial:
         self._to_the_gateway, self.shell.on_command = self.shell.on_command, self._on_command
 
     def play(self) -> None:
-        self.gateway.report_all()
+        self._poll()
         self.shell.start()
         self.shell.connect()
         self.clock.run_for(5)
@@ -70,9 +73,14 @@ class Trial:
         self._repair()
         self._expect_normal()
 
+    def _poll(self) -> None:
+        self.gateway.report_all()
+        if self.policy.max_status_age_s:
+            self.clock.after(POLL_S, self._poll)
+
     def _on_command(self, command: Command) -> None:
         if self.troubles.is_inhibited:
-            raise RuleBrokenError("a command was sent without a journal")
+            raise RuleBrokenError("a command was sent without a journal, or beside a second agent")
         if self.policy.mode == "advisory" and command.plan_id not in self.troubles.approved:
             raise RuleBrokenError(f"plan {command.plan_id} is not approved")
         self._to_the_gateway(command)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
 from random import Random
+from typing import get_args
 
-from gridmend.control.events import Inhibited, Permitted
+from gridmend.control.events import InhibitCode, Inhibited, Permitted
 from gridmend.messages.inbound import FaultLocation, Operator, SwitchStatus, SwitchTrip
 from gridmend.messages.outbound import Notice, PlanMessage
 from gridmend.sim.failures.clock import Clock
@@ -30,11 +31,12 @@ class Troubles:
             self.tag,
             self.go_local,
             self.lose_a_position,
+            self.fall_silent,
             self.lose_a_unit,
             self.derate_a_unit,
             self.crash,
             self.cut_the_link,
-            self.fail_the_journal,
+            self.forbid_commands,
             self.send_stale_news,
             self.pause,
         ]
@@ -147,6 +149,9 @@ class Troubles:
     def lose_a_position(self) -> None:
         self._for_a_while(self._gateway.unknown, list(self._network.switches))
 
+    def fall_silent(self) -> None:
+        self._for_a_while(self._gateway.unpolled, list(self._network.remote))
+
     def lose_a_unit(self) -> None:
         if unit := self._pick([name for name in self._network.formers if self._truth.closed[name]]):
             self._clock.note(f"LOST {unit}")
@@ -193,10 +198,12 @@ class Troubles:
         self._shell.connect()
         self._clock.after(self._random.uniform(0, 15), self._gateway.report_all)
 
-    def fail_the_journal(self) -> None:
+    def forbid_commands(self) -> None:
+        code: InhibitCode = self._random.choice(get_args(InhibitCode))
+
         def inhibit(is_inhibited: bool) -> None:
             self.is_inhibited = is_inhibited
-            self._shell.feed(Inhibited("journal-failed", "disk full") if is_inhibited else Permitted("journal-failed"))
+            self._shell.feed(Inhibited(code, "it is simulated") if is_inhibited else Permitted(code))
 
         self._interrupt(partial(inhibit, True), partial(inhibit, False))
 

@@ -88,6 +88,8 @@ class Truth:
         self._follow(now_s)
         self.outage = (self.outage | (was_lit - self.lit)) - (self.lit - was_lit)
         self.restored &= self.lit & was_lit
+        for load in self.lit - was_lit:  # the agent may never hear of so short an outage, and so of its cold load
+            self.pickups.pop(load, None)
         if not closed:
             self.held[device] = was_live - self.live
         elif device in self.held:
