@@ -85,11 +85,11 @@ def test_sigterm_finishes_a_half_made_transfer_and_then_stops_cleanly(rig):
     agent = rig.start()
     rig.strike()
     rig.play_until(healthy_load_is_dark)
-    agent.process.terminate()
+    os.killpg(agent.process.pid, signal.SIGTERM)  # as systemd does
     rig.play_until(lambda: not healthy_load_is_dark())
     assert agent.exit_status() == 0
     rig.bus.wait_for(ROOT + "agent", online=False)
-    assert agent.logs("stopped")
+    assert json.loads(agent.lines[-1])["event"] == "stopped"
 
 
 @pytest.mark.parametrize("policy", [{"ack_timeout_s": 4}])

@@ -5,6 +5,7 @@ import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import traceback
 from multiprocessing.connection import Connection
@@ -48,12 +49,16 @@ def serve(site_path: Path, pipe: Connection) -> None:
     logging.getLogger().addHandler(_WarningsToAgent(pipe))
     logging.captureWarnings(True)
 
-    from gridmend.planner import Planner
-
+    if sys.platform == "linux":
+        # Nothing here forks. But Pyomo makes a semaphore, which under "spawn" has a name that a kill would leak.
+        multiprocessing.set_start_method("fork", force=True)
     try:
+        from gridmend.planner import Planner
+
         planner = Planner.open(site_path)
-    except InputError as error:
-        pipe.send(str(error))
+    except Exception as error:
+        is_explained = isinstance(error, InputError)
+        pipe.send(str(error) if is_explained else f"{site_path}: the planner could not start: {_describe(error)}")
         return
     pipe.send(Loaded(planner.network, _fingerprint(planner.network)))
     try:
@@ -68,9 +73,12 @@ def _answer(request: Request, planner: Planning) -> Answer:
     try:
         return request.answer(planner)
     except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        where = f"{Path(place.filename).name}:{place.lineno}"
-        return PlannerFailed(request.request_id, f"it raised {type(error).__name__} at {where}: {error}")
+        return PlannerFailed(request.request_id, _describe(error))
+
+
+def _describe(error: Exception) -> str:
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"it raised {type(error).__name__} at {Path(place.filename).name}:{place.lineno}: {error}"
 
 
 def _fingerprint(network: Network) -> str:
