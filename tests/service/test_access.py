@@ -10,7 +10,7 @@ from gridmend.grid.errors import InputError
 from gridmend.service.broker import Broker
 from gridmend.service.link import Link
 from tests.support.millbrook import gridmend
-from tests.support.mosquitto import Mosquitto
+from tests.support.mosquitto import Mosquitto, free_port
 from tests.support.rig import AgentProcess, quick_site
 
 PASSWORD = "corrèct horse"
@@ -90,12 +90,20 @@ def test_certificates_with_a_plain_address_are_a_mistake(keys):
         Broker.from_url("mqtt://broker.example", ca_file=keys / "ca.crt")
 
 
-@pytest.mark.parametrize(("encoding", "end"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "")])
+@pytest.mark.parametrize(("encoding", "end"), [("utf-8", "\n  \n"), ("utf-8-sig", "\r\n"), ("utf-16", "")])
 def test_a_password_file_is_read_as_editors_save_it(tmp_path, keys, encoding, end):
     (tmp_path / "password").write_bytes((PASSWORD + end).encode(encoding))
     with Mosquitto(tmp_path, f"password_file {keys}/users") as mosquitto:
         options = ["--broker", mosquitto.url, "--username", "agent", "--password-file", tmp_path / "password"]
         assert "no agent for the site" in gridmend("status", "north", *options).stderr
+
+
+def test_an_empty_password_file_is_named(tmp_path):
+    (tmp_path / "password").touch()
+    broker = f"mqtt://agent@127.0.0.1:{free_port()}"
+    result = gridmend("status", "north", "--broker", broker, "--password-file", tmp_path / "password")
+    assert result.returncode == 2
+    assert "the first line must hold the password" in result.stderr
 
 
 def test_a_wrong_password_is_refused_and_not_shown(tmp_path, keys):

@@ -38,7 +38,7 @@ def _broker_from_options(
 ) -> Broker | None:
     if not url:
         return None
-    password = read_text(password_file).rstrip("\r\n") if password_file else os.environ.get("GRIDMEND_PASSWORD") or None
+    password = _password_in(password_file) if password_file else os.environ.get("GRIDMEND_PASSWORD") or None
     return Broker.from_url(
         url,
         username=username,
@@ -48,6 +48,13 @@ def _broker_from_options(
         key_file=key_file,
         mqtt_version=mqtt_version,
     )
+
+
+def _password_in(path: Path) -> str:
+    password = read_text(path).partition("\n")[0]
+    if not password:
+        raise InputError(f"{path}: the first line must hold the password, and it is empty.")
+    return password
 
 
 def takes_broker(command: Callable[..., None]) -> Callable[..., None]:
