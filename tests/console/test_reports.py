@@ -134,6 +134,7 @@ def zone(page, network, bus):
 
 def test_a_study_report_shows_the_worst_faults_and_what_matters(show, study, millbrook):
     page = show(write_study_report, study)
+    expect(page.locator("#overview h2")).to_have_text("Single faults in 3 of 13 zones")
     assert [cells(row) for row in page.locator("#cases tbody tr").all()] == [
         ["docks1", f"No plan: {MARKUP}"],
         ["harbour1", "3,100", "3,100", MARKUP],

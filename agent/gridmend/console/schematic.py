@@ -11,7 +11,7 @@ Outline = dict[int, tuple[int, int]]  # column -> the top and bottom rows that a
 
 COLUMN = 60.0
 SHAPE = 2.0  # the width over the height that the row pitch aims for
-ROW_RANGE = (14.0, 36.0)
+ROW_RANGE = (14.0, 54.0)
 # Along a column: the switch that feeds a zone, the zone's middle, and its dead end or its fork to the zones beyond.
 SWITCH_AT, MIDDLE_AT, END_AT, FORK_AT = 0.35, 0.68, 0.85, 1.0
 HEIGHT_COST = 2  # a row of the page counts as this many rows of tie
