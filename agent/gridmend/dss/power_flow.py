@@ -2,8 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from opendssdirect import DSSException
@@ -103,8 +103,16 @@ class PowerFlow:
         self._follow_topology(snapshot, set(live), unknown=unknown)
         self._follow_settings(snapshot, unknown=unknown)
         self._follow_loads(snapshot, unknown=unknown)
-        if not self._settle():
-            return self._recover()
+        are_at_rest = self._settle()
+        if are_at_rest is None:
+            self._recover()
+            return self.table.failed()
+        reading = self._read(snapshot, live)
+        if not are_at_rest:
+            self._recover()
+        return reading if are_at_rest else replace(reading, converged=False)
+
+    def _read(self, snapshot: Snapshot, live: Collection[int]) -> Reading:
         volts_pu = self._volts_pu()
         amps = np.asarray(self._engine.PDElements.AllMaxCurrents(False))[self._branch_index]
         outputs = {name: self.output(name) for name in self.table.formers}
@@ -112,8 +120,8 @@ class PowerFlow:
         reactive = [abs(kva.imag) / self.network.ders[name].q_max_kvar for name, kva in outputs.items()]
         return self.table.reading(live, volts_pu, np.concatenate([amps / self._limit_amps, active, reactive]))
 
-    def _settle(self) -> bool:
-        """Solves, and lets the local controls act until they rest. False if it diverges or they hunt."""
+    def _settle(self) -> bool | None:
+        """Solves, and lets the local controls act until they rest. False if they hunt, and None if it diverges."""
         solution = self._engine.Solution
         visits: Counter[tuple[int, ...]] = Counter()
         settings: tuple[int, ...] = ()
@@ -126,7 +134,7 @@ class PowerFlow:
                 solution.ControlIterations(iteration)
                 solution.SolveNoControl()
                 if not solution.Converged():
-                    return False
+                    return None
                 solution.CheckControls()
                 if solution.ControlActionsDone():
                     self._is_stale = False
@@ -137,10 +145,10 @@ class PowerFlow:
                 if visits[settings] > _MAX_REVISITS:
                     return False
         except DSSException:
-            return False
+            return None
         return False
 
-    def _recover(self) -> Reading:
+    def _recover(self) -> None:
         """Clears what a failed solution leaves behind, which would spoil every later one."""
         engine = self._engine
         engine.CtrlQueue.DoAllQueue()  # a control whose action is dropped from the queue waits for it for ever
@@ -148,7 +156,6 @@ class PowerFlow:
         engine.YMatrix.VVector()[0:size] = [0.0] * size
         for command in self._voltage_holders:
             engine.Text.Command(command)
-        return self.table.failed()
 
     def through(self, branch: str) -> complex:
         """The kW and kvar into the first terminal of a switch or other element, in the last solution."""

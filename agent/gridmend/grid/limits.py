@@ -30,7 +30,7 @@ class Limit(NamedTuple):
 class Reading:
     """The result of one power flow."""
 
-    converged: bool
+    converged: bool  # if only the local controls did not come to rest, the rest is one of the states they pass through
     stress: Floats  # for each limit, how far beyond it the state lies, in pu or as a fraction; -inf where dark
     voltage_min_pu: float = 0.0
     voltage_max_pu: float = 0.0

@@ -7,38 +7,35 @@ from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Pickup, Snapshot
 from gridmend.planner.forest import Complexes
 from gridmend.planner.milp import Variable
+from gridmend.planner.routes import Route
 from gridmend.planner.scope import SUPPLY
-from gridmend.planner.stage1_model import Arc, TopologyModel
+from gridmend.planner.stage1_model import TopologyModel
 from gridmend.planner.verify import SETTLED_S
 
 
 @dataclass(frozen=True)
 class Choice:
     worth: float
-    feeding: Mapping[int, Arc]  # by block
+    routes: Mapping[int, Route]  # by block
     settings: Mapping[str, int]  # of every remote tap and capacitor, commanded or not
     flows: Complexes
     state: Snapshot  # with its cold load settled
-
-    def route(self, block: int) -> list[Arc]:
-        """The arcs from a live block up to its source."""
-        return [] if block == SUPPLY else [self.feeding[block], *self.route(self.feeding[block].parent)]
 
 
 def _is_on(variable: Variable) -> bool:
     return bool((variable.lb if variable.value is None else variable.value) > 0.5)
 
 
-def read_choice(network: Network, milp: TopologyModel, start: Snapshot, worth: float) -> Choice:
-    feeding = {arc.child: arc for arc in milp.arcs if _is_on(arc.used)}
-    state = _with_settings(milp, _with_topology(network, milp, start, feeding))
-    zones = {zone for block in (SUPPLY, *feeding) for zone in milp.scope.blocks[block].zones}
+def read_choice(network: Network, milp: TopologyModel, start: Snapshot, worth: float, flows: Complexes) -> Choice:
+    routes = {route.arc.child: route for route, chosen in milp.routes.items() if _is_on(chosen)}
+    state = _with_settings(milp, _with_topology(network, milp, start, routes))
+    zones = {zone for block in (SUPPLY, *routes) for zone in milp.scope.blocks[block].zones}
     settings = {name: round(setting.value.value) for name, setting in (*milp.taps.items(), *milp.capacitors.items())}
-    return Choice(worth, feeding, settings, milp.solved_flows(), _with_pickups(network, milp, state, zones))
+    return Choice(worth, routes, settings, flows, _with_pickups(network, milp, state, zones))
 
 
-def _with_topology(network: Network, milp: TopologyModel, start: Snapshot, feeding: Mapping[int, Arc]) -> Snapshot:
-    scope, live, used = milp.scope, {SUPPLY, *feeding}, {arc.link for arc in feeding.values()}
+def _with_topology(network: Network, milp: TopologyModel, start: Snapshot, routes: Mapping[int, Route]) -> Snapshot:
+    scope, live, used = milp.scope, {SUPPLY, *routes}, {route.arc.link for route in routes.values()}
     positions, running = dict(start.positions), set(start.running)
     for link in scope.links:
         if link.zones[0] == SUPPLY:

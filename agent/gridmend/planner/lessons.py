@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +12,14 @@ from gridmend.planner.choice import Choice
 from gridmend.planner.forest import Complexes
 from gridmend.planner.linear_flow import Gradient, LinearFlow, loading_gradient, loadings, worst_of_each
 from gridmend.planner.linear_network import LinearNetwork
-from gridmend.planner.milp import Variable
-from gridmend.planner.stage1_model import Arc, Terms, TopologyModel
+from gridmend.planner.milp import Terms, Variable
+from gridmend.planner.routes import Arc
+from gridmend.planner.stage1_flows import Flows
+from gridmend.planner.stage1_model import TopologyModel
 from gridmend.planner.verify import OVERSHOOT, Verifier
 
 _LIKELY_TO_BIND = 0.6  # a rating loaded this far before the plan is given its rows at once
+_HOPELESS = 1.1  # no correction by AC power flow loosens a rating this much
 _NEARLY_BROKEN = -0.1
 _VOLTAGE_ROWS_A_ROUND = 9
 _TRUSTED_PU = 0.005  # a row made further than this beyond its limit takes only part of the excess, and is refined later
@@ -25,12 +29,14 @@ _RATIONS = (0.85, 0.5)
 
 
 class Lessons:
-    def __init__(self, linear: LinearNetwork, verifier: Verifier, milp: TopologyModel, settled: Snapshot) -> None:
+    def __init__(
+        self, linear: LinearNetwork, verifier: Verifier, milp: TopologyModel, flows: Flows, settled: Snapshot
+    ) -> None:
         """`settled` is the present state once its cold load has decayed."""
         self._linear, self._network, self._table = linear, linear.network, linear.table
         self._verifier, self._milp, self._start = verifier, milp, settled
         self._first = self._table.overloads.start  # the ratings are numbered from here in the limit table
-        self._paths = milp.paths()
+        self._flows, self._paths = flows, flows.paths()
         self._idle_flows = LinearFlow(linear, settled).flows
         self._idle = loadings(linear, settled, self._idle_flows)
         present = loadings(linear, settled, LinearFlow(linear, verifier.start).flows) if settled.pickups else self._idle
@@ -42,6 +48,12 @@ class Lessons:
         self._island_energy()
         likely = self._worst_ratings(self._idle - self._caps(), _LIKELY_TO_BIND - 1)
         self._add_ratings([limit for limit in likely if self._is_shared(limit)], self._idle_flows)
+        units = [
+            limit
+            for limit in range(self._table.overloads.stop, len(self._table.limits))
+            if self._table.limits[limit].kind == "active overload"
+        ]
+        self._add_ratings(units, self._idle_flows)
 
     # Ratings
 
@@ -70,6 +82,7 @@ class Lessons:
         return True
 
     def _add_ratings(self, limits: Iterable[int], flows: Complexes) -> None:
+        caps = self._caps()
         for limit in limits:
             if limit not in self._room:
                 self._room[limit] = self._milp.variable(0, None)
@@ -77,8 +90,9 @@ class Lessons:
             phases = np.flatnonzero(self._linear.branch_per_kva[limit - self._first]).tolist() if is_branch else [None]
             for phase in phases:
                 gradient = loading_gradient(self._linear, self._start, flows, limit, phase)
-                self._milp.require([*self._milp.terms_for(gradient.weights), (-1, self._room[limit])], at_most=0)
-        caps = self._caps()
+                terms = self._flows.terms_for(gradient.weights)
+                self._milp.require([*terms, (-1, self._room[limit])], at_most=0)
+                self._milp.close_routes_over(terms, _HOPELESS * caps[limit - self._first])
         for limit, room in self._room.items():
             room.bounds = (float(caps[limit - self._first]),) * 2
 
@@ -98,23 +112,28 @@ class Lessons:
                 most_kw = max(
                     energy_kwh / (site.policy.island_hours + cold_hours), output.along(self._idle_flows) + 1e-3
                 )
-                if terms := self._milp.terms_for(output.weights):
+                if terms := self._flows.terms_for(output.weights):
                     self._milp.require(terms, at_most=most_kw)
 
     # From AC power flow
 
     def tighten(self, choice: Choice, reading: Reading) -> bool:
         """Corrects the limits that this reading breaks by the measured error. True if that rules the choice out."""
-        if not reading.converged:
+        if not np.isfinite(reading.stress).any():
             return self._tighten_collapsed(choice)
         excess = reading.stress - self._verifier.allowed
         broken = worst_of_each(self._linear, excess, self._paths)
         if not broken:
             return False
         self.limits |= dict.fromkeys(broken)
-        if voltages := [limit for limit in broken if limit < self._first][:_VOLTAGE_ROWS_A_ROUND]:
+        voltages = [limit for limit in broken if limit < self._first]
+        # While some voltages are too low, the high ones are mostly the controls' answer to that.
+        low = [limit for limit in voltages if self._table.limits[limit].kind == "low voltage"]
+        if voltages:
             # Currents measured at a wrong voltage say little about the currents at a right one.
-            is_ruled_out = self._add_voltages(choice, {limit: excess[limit] for limit in voltages})
+            is_ruled_out = self._add_voltages(
+                choice, {limit: excess[limit] for limit in (low or voltages)[:_VOLTAGE_ROWS_A_ROUND]}
+            )
             if is_ruled_out or len(voltages) == len(broken):
                 return is_ruled_out
         linear, measured, is_near = self._measure(choice, reading)
@@ -160,11 +179,13 @@ class Lessons:
     def _add_voltage(self, choice: Choice, limit: int, gradient: Gradient, excess: float) -> bool:
         """The row is linearised at this choice, and holds only while its node is fed and regulated the same way."""
         milp = self._milp
-        route = choice.route(milp.scope.block_of[int(self._table.zones[limit])])
+        route = choice.routes.get(milp.scope.block_of[int(self._table.zones[limit])])
         taps = {name: per_step for name, per_step in gradient.taps.items() if name in milp.taps}
         here = gradient.along(choice.flows) + sum(per_step * choice.settings[name] for name, per_step in taps.items())
         most = here - min(excess, _TRUSTED_PU + _TRUSTED_SHARE * excess) - OVERSHOOT
-        if np.isfinite(self._verifier.reading.stress[limit]) and all(arc.link.closed for arc in route):
+        if np.isfinite(self._verifier.reading.stress[limit]) and (
+            not route or milp.present_feeds.issuperset(route.arcs)
+        ):
             idle = gradient.along(self._idle_flows) + sum(
                 per_step * milp.taps[name].present for name, per_step in taps.items()
             )
@@ -175,21 +196,21 @@ class Lessons:
         overridden = [
             name for name in taps if self._network.regulators[name].control and name not in self._start.commanded
         ]
-        self._require_if(
-            on=[arc.used for arc in route] + [milp.taps[name].commanded for name in overridden],
-            off=[milp.taps[name].commanded for name in gradient.following if name in milp.taps],
-            terms=milp.terms_for(gradient.weights)
-            + [(per_step, milp.taps[name].value) for name, per_step in taps.items()],
-            most=most,
-        )
+        on = [milp.taps[name].commanded for name in overridden] + ([milp.routes[route]] if route else [])
+        off = [milp.taps[name].commanded for name in gradient.following if name in milp.taps]
+        self._require_if(on, off, replace(gradient, taps=taps), most)
         return True
 
-    def _require_if(self, on: list[Variable], off: list[Variable], terms: Terms, most: float) -> None:
-        """`terms` are at most `most` whenever all of `on` are 1 and all of `off` are 0."""
-        highest = sum(max(factor * min(variable.lb, 0), factor * max(variable.ub, 1)) for factor, variable in terms)
+    def _require_if(self, on: list[Variable], off: list[Variable], gradient: Gradient, most: float) -> None:
+        """What the gradient measures is at most `most` whenever all of `on` are 1 and all of `off` are 0."""
+        taps: Terms = [(per_step, self._milp.taps[name].value) for name, per_step in gradient.taps.items()]
+        highest = self._flows.highest(gradient.weights) + sum(
+            abs(per_step) * (tap.ub - tap.lb) for per_step, tap in taps
+        )
         relief = max(highest - most, 0.0)
         switched = [(relief, variable) for variable in on] + [(-relief, variable) for variable in off]
-        self._milp.require([*terms, *switched, (0.0, self._milp.one)], at_most=most + relief * len(on))
+        terms = [*self._flows.terms_for(gradient.weights), *taps, *switched, (0.0, self._milp.one)]
+        self._milp.require(terms, at_most=most + relief * len(on))
 
     # From Stage 2
 
@@ -210,7 +231,7 @@ class Lessons:
         """Rules out the choice's use of the device whose step failed, or else of one of its ties."""
         if device is not None and self._restrict(choice, device):
             return True
-        closings = [arc for arc in choice.feeding.values() if not arc.link.closed]
+        closings = [route.arc for route in choice.routes.values() if not route.arc.link.closed]
         if closings:
             self._ration(choice, min(closings, key=lambda arc: self._rationed[arc.link.devices[0]]))
         return bool(closings)
@@ -226,9 +247,12 @@ class Lessons:
             return True
         link = next((link for link in milp.scope.links if device in link.devices), None)
         if link and link.closed and milp.scope.blocks[milp.scope.ends(link)[1]].is_live:
-            milp.require([(1, milp.one), *((-1, arc.used) for arc in milp.arcs_of[link])], at_most=0)
+            milp.require([(1, milp.one), *((-1, used) for used in milp.use_of(link))], at_most=0)
             return True
-        arc = next((arc for arc in choice.feeding.values() if arc.link == link and not arc.link.closed), None)
+        arc = next(
+            (route.arc for route in choice.routes.values() if route.arc.link == link and not route.arc.link.closed),
+            None,
+        )
         if arc:
             self._ration(choice, arc)
         return arc is not None
@@ -240,9 +264,9 @@ class Lessons:
         carried_kw, tries = carried.along(choice.flows), self._rationed[device]
         self._rationed[device] += 1
         if tries < len(_RATIONS) and carried_kw > 1:
-            self._require_if([arc.used], [], self._milp.terms_for(carried.weights), _RATIONS[tries] * carried_kw)
+            self._require_if([self._milp.arcs[arc]], [], carried, _RATIONS[tries] * carried_kw)
         else:
-            self._milp.require([(1, arc.used)], at_most=0)
+            self._milp.require([(1, self._milp.arcs[arc])], at_most=0)
 
 
 def _ratios(true: Floats, linear: Floats) -> Floats:

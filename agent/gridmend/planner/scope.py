@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import networkx as nx
 
-from gridmend.grid.isolation import barred_zones, faulted_area, guarded_zones
+from gridmend.grid.isolation import barred_zones, faulted_area, faulted_zones, guarded_zones
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, feeds, roots, spread, supply_path
@@ -39,7 +39,6 @@ class Scope:
     blocks: Mapping[int, Block]
     block_of: Mapping[int, int]  # by zone; zones that stay dark are missing
     links: tuple[Link, ...]
-    dead_ends: Mapping[Link, int]  # links that can only ever feed one way, each with the block that it feeds
     fixed: tuple[str, ...]  # switches, sources and units that conduct whatever the plan
     barred: Mapping[int, str]
 
@@ -112,7 +111,7 @@ class _Reduction:
         """What supplies a zone that may not go dark even briefly, or that lies on a loop."""
         network, snapshot = self._network, self._snapshot
         zones = {network.loads[load].zone for load in snapshot.restored} | guarded_zones(network, snapshot).keys()
-        zones.update(zone for switch in self._doubtful for zone in switch.zones)
+        zones.update(faulted_zones(network, snapshot), *(switch.zones for switch in self._doubtful))
         if not network.site.policy.max_transfer_s:
             zones.update(zone for zone in self._supply if network.zones[zone].kw)
         tree = {feed.switch for feed in self._supply.values()} | snapshot.running
@@ -231,21 +230,4 @@ class _Reduction:
         links = sorted(
             (link for link in links if merged[link.zones[0]] != merged[link.zones[1]]), key=lambda link: link.devices
         )
-        return Scope(blocks, block_of, tuple(links), _dead_ends(links, block_of), tuple(self._fixed), self._barred)
-
-
-def _dead_ends(links: list[Link], block_of: Mapping[int, int]) -> dict[Link, int]:
-    """Peels off leaves, so the result lists children before their parents."""
-    graph = nx.MultiGraph()
-    graph.add_edges_from((block_of[link.zones[0]], block_of[link.zones[1]], link) for link in links)
-    found: dict[Link, int] = {}
-    pending = sorted(graph)
-    while pending:
-        block = pending.pop()
-        if block != SUPPLY and block in graph and graph.degree(block) == 1:
-            ((_, parent, link),) = graph.edges(block, keys=True)
-            if link.zones[0] != SUPPLY:  # a unit's own flow is a limit, so its link keeps its variables
-                found[link] = block
-                graph.remove_node(block)
-                pending.append(parent)
-    return found
+        return Scope(blocks, block_of, tuple(links), tuple(self._fixed), self._barred)

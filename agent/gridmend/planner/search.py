@@ -15,10 +15,15 @@ from gridmend.planner.stage2 import Outcome, Stage2
 from gridmend.planner.verify import Failure, Move, Verifier
 from gridmend.planner.worth import Worth
 
-_MAX_ROUNDS = 24
-_PROBES = 40  # final states tried in AC power flow; counting them rather than seconds keeps plans repeatable
-_TRANSFER_PROBES = 10
-_SEARCH_SHARE = 0.8  # of solve_limit_s; the rest is kept for the plan of last resort
+SecondOpinion = Callable[[Sequence[Step]], Failure | None]
+
+# The search is bounded by counts, which keeps plans repeatable. The shares of solve_limit_s are a last resort.
+_TOPOLOGIES = 24
+_TRANSFER_TOPOLOGIES = 5
+_TRANSFER_SHARE = 0.55
+_SEARCH_SHARE = 0.8
+_LAST_RESORT_S = 1.0
+_NEAR_ENOUGH = 0.01  # of the outage: less than this lost to cold load is not worth another round
 
 
 @dataclass
@@ -42,7 +47,7 @@ class Search:
         linear: LinearNetwork,
         verifier: Verifier,
         doubtful: Sequence[str],
-        second_opinion: Callable[[Sequence[Step]], Failure | None],
+        second_opinion: SecondOpinion,
         *,
         to_normal: bool,
     ) -> None:
@@ -59,19 +64,51 @@ class Search:
         ]
 
     def run(self, limit_s: float) -> Findings:
-        deadline = Deadline(_SEARCH_SHARE * limit_s)
+        deadline = Deadline(limit_s)
         stage2 = self._stage2(deadline)
         isolated = Outcome(tuple(stage2.isolated.steps), stage2.start, stage2.isolated.reading)
         findings = Findings(isolated, self._scope(stage2.start))
-        self._improve(findings, findings.scope, stage2, deadline)
-        findings.cut_short = deadline.was_hit
-        if findings.best is isolated and findings.bound > self.worth.operation and not self._to_normal:
-            bound, last_resort = findings.bound, Deadline(max(1.0, limit_s - _SEARCH_SHARE * limit_s))
-            self._improve(
-                findings, self._scope(self._reclosing_only(stage2.start)), self._stage2(last_resort), last_resort
+        pursuit = self._pursuit(findings, findings.scope, stage2, deadline)
+        if self._to_normal:
+            deadline.share = _SEARCH_SHARE
+            pursuit.pursue(may_transfer=True, topologies=_TOPOLOGIES)
+        else:
+            self._restore(pursuit, deadline)
+        findings.bound, findings.cut_short = pursuit.stage1.bound, deadline.was_hit
+        if findings.best is isolated and pursuit.gave_up and not self._to_normal:
+            last_resort = Deadline(max(_LAST_RESORT_S, deadline.left_s(1.0)))
+            scope = self._scope(self._reclosing_only(stage2.start))
+            self._pursuit(findings, scope, self._stage2(last_resort), last_resort).pursue(
+                may_transfer=False, topologies=_TOPOLOGIES
             )
-            findings.bound = bound
         return findings
+
+    def _restore(self, pursuit: "Pursuit", deadline: Deadline) -> None:
+        """A state that moves no healthy load is quick to find and mostly the best, so it sets the mark to beat."""
+        stage1, findings = pursuit.stage1, pursuit.findings
+        deadline.share = _SEARCH_SHARE
+        mark, is_whole = stage1.estimate() if stage1.can_transfer else (0.0, True)
+        if not is_whole:
+            deadline.share = _TRANSFER_SHARE
+            pursuit.pursue(may_transfer=True, topologies=_TRANSFER_TOPOLOGIES, to_beat=mark)
+            deadline.share = _SEARCH_SHARE
+            if findings.worth > mark:
+                return
+        pursuit.pursue(may_transfer=False, topologies=_TOPOLOGIES)
+        if not stage1.can_transfer:
+            return
+        # A transfer restores nothing by itself, and adds two operations to at least one.
+        most = sum(map(self.worth.of, stage1.reachable)) - 3 * self.worth.operation
+        is_done = stage1.is_large and findings.best.end.dark_since.keys().isdisjoint(stage1.reachable)
+        if is_done or findings.worth >= most:
+            stage1.bound = max(most, findings.worth)
+        elif is_whole or findings.worth < mark - self.worth.operation / 2:
+            pursuit.pursue(may_transfer=True, topologies=_TRANSFER_TOPOLOGIES)
+
+    def _pursuit(self, findings: Findings, scope: Scope, stage2: Stage2, deadline: Deadline) -> "Pursuit":
+        clock = Stopwatch(self._verifier)
+        stage1 = Stage1(self._linear, self._verifier, stage2.start, scope, self.worth, deadline)
+        return Pursuit(findings, stage1, stage2, self.worth, self._second_opinion, clock)
 
     def _stage2(self, deadline: Deadline) -> Stage2:
         return Stage2(self._linear, self._verifier, self._isolation, self.worth, deadline, to_normal=self._to_normal)
@@ -88,68 +125,63 @@ class Search:
             start, blocked={**start.blocked, **dict.fromkeys([*ties, *self._network.formers], "is not needed")}
         )
 
-    def _improve(self, findings: Findings, scope: Scope, stage2: Stage2, deadline: Deadline) -> None:
-        """Looks first for a state that moves no healthy load, which is quick and mostly the best."""
-        clock = _Stopwatch(self._verifier)
-        stage1 = Stage1(self._linear, self._verifier, stage2.start, scope, self.worth, deadline)
-        direct, wants_direct, transfer_probes = (
-            None,
-            not self._to_normal,
-            _PROBES if self._to_normal else _TRANSFER_PROBES,
-        )
-        for _ in range(_MAX_ROUNDS):
-            to_beat = findings.worth + self.worth.tap_step
-            if wants_direct:
-                direct = stage1.propose(may_transfer=False, to_beat=to_beat, max_probes=_PROBES)
-                wants_direct = False
-            target = direct if direct and direct.choice.worth > to_beat else None
-            if self._to_normal or (stage1.can_transfer and not (target and self._is_unbeatable(target, scope))):
-                before = stage1.probes
-                to_beat = target.choice.worth + self.worth.tap_step if target else to_beat
-                target = (
-                    stage1.propose(may_transfer=True, to_beat=to_beat, max_probes=before + transfer_probes) or target
-                )
-                transfer_probes -= stage1.probes - before
-            elif target:
-                stage1.bound = min(stage1.bound, target.choice.worth)
-            findings.stage1_s += clock.lap_s()
-            is_direct = target is direct
-            goes_on = target is not None and self._try(findings, stage1, stage2, target)
-            findings.stage2_s += clock.lap_s()
-            if not goes_on:
-                break
-            wants_direct = is_direct
-        findings.bound = stage1.bound
-        findings.limits |= stage1.lessons.limits
 
-    def _is_unbeatable(self, target: Target, scope: Scope) -> bool:
-        """Whether it restores all that can be reached, in no more operations than any plan with a transfer takes."""
-        reachable = [
-            load for load in self._verifier.start.dark_since if self._network.loads[load].zone in scope.block_of
-        ]
-        is_whole = target.choice.state.dark_since.keys().isdisjoint(reachable)
-        return is_whole and target.choice.worth >= sum(map(self.worth.of, reachable)) - 3.001 * self.worth.operation
+class Pursuit:
+    """Takes Stage 1's targets to Stage 2, and Stage 2's failures back."""
 
-    def _try(self, findings: Findings, stage1: Stage1, stage2: Stage2, target: Target) -> bool:
+    def __init__(
+        self,
+        findings: Findings,
+        stage1: Stage1,
+        stage2: Stage2,
+        worth: Worth,
+        second_opinion: SecondOpinion,
+        clock: "Stopwatch",
+    ) -> None:
+        self.findings, self.stage1, self._stage2, self._worth = findings, stage1, stage2, worth
+        self._second_opinion, self._clock = second_opinion, clock
+
+    @property
+    def gave_up(self) -> bool:
+        return self.stage1.bound > self.findings.worth + self._worth.operation
+
+    def pursue(self, *, may_transfer: bool, topologies: int, to_beat: float = 0.0) -> None:
+        """Goes on until a target is met, or none is left that beats both `to_beat` and the best outcome."""
+        most = self.stage1.topologies + (topologies if self.stage1.is_large else _TOPOLOGIES)
+        target = self._propose(may_transfer, to_beat, most)
+        while target and self._try(target):
+            target = self._propose(may_transfer, to_beat, most)
+
+    def _propose(self, may_transfer: bool, to_beat: float, most: int) -> Target | None:
+        to_beat = max(to_beat, self.findings.worth) + self._worth.tap_step
+        target = self.stage1.propose(may_transfer=may_transfer, to_beat=to_beat, max_topologies=most)
+        self.findings.stage1_s += self._clock.lap_s()
+        self.findings.limits |= self.stage1.lessons.limits
+        return target
+
+    def _try(self, target: Target) -> bool:
         """Sequences a target, and keeps it if it is the best yet. True if Stage 1 has learnt something from it."""
-        outcome = stage2.realise(target)
+        findings, lessons = self.findings, self.stage1.lessons
+        outcome = self._stage2.realise(target)
+        findings.stage2_s += self._clock.lap_s()
         if isinstance(outcome, Outcome):
             outcome = self._second_opinion(outcome.steps) or outcome
         if isinstance(outcome, Failure):
             findings.failures.append(outcome)
-            return stage1.lessons.discourage(target.choice, outcome.move.device if outcome.move else None)
-        worth = self.worth.of_steps(outcome.steps, outcome.end)
+            return lessons.discourage(target.choice, outcome.move.device if outcome.move else None)
+        worth = self._worth.of_steps(outcome.steps, outcome.end)
         if worth > findings.worth:
             findings.best, findings.worth = outcome, worth
         if not outcome.shortfall:
             return False
         findings.limits[outcome.shortfall[0]] = None
         lost = outcome.end.dark_since.keys() - target.choice.state.dark_since.keys()
-        is_near = sum(map(self.worth.of, sorted(lost))) <= 0.01 * self.worth.outage
-        return not is_near and stage1.lessons.reserve(target.choice, *outcome.shortfall)
+        if sum(map(self._worth.of, sorted(lost))) <= _NEAR_ENOUGH * self._worth.outage:
+            return False
+        return lessons.reserve(target.choice, *outcome.shortfall)
 
 
-class _Stopwatch:
+class Stopwatch:
     """Times the stages, less what they spend in AC power flow."""
 
     def __init__(self, verifier: Verifier) -> None:

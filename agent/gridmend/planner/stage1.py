@@ -1,5 +1,6 @@
 """Stage 1: proposes the best final state that AC power flow does not fault."""
 
+import math
 from dataclasses import dataclass, replace
 
 from pyomo.core import Binary, UnitInterval
@@ -9,22 +10,27 @@ from gridmend.grid.snapshot import Snapshot
 from gridmend.planner.choice import Choice, read_choice
 from gridmend.planner.lessons import Lessons
 from gridmend.planner.linear_network import LinearNetwork
-from gridmend.planner.milp import Deadline, Solution, Solver
+from gridmend.planner.milp import Deadline, Solver, values
 from gridmend.planner.scope import Scope
+from gridmend.planner.stage1_flows import Flows
 from gridmend.planner.stage1_model import TopologyModel
 from gridmend.planner.verify import SETTLED_S, Verifier
 from gridmend.planner.worth import Worth
 
 _MAX_SCREENINGS = 40
 _MAX_NODES = 2000
-_KNAPSACK_NODES = 100
+_LARGE_MODEL_NODES = 150
+_MAX_PROBES = 40
+_KNAPSACK_NODES = 30
+_FEW_ROUTES = 150
 _FEW_PICKUPS = 12  # up to this many load switches are solved together with the topology
 
 
 @dataclass(frozen=True)
 class Target:
     choice: Choice
-    reading: Reading  # which may be one that did not converge: Stage 2 then finds the step to blame
+    reading: Reading
+    is_safe: bool  # if not, Stage 1 could not tell why, and Stage 2 must find the step to blame
 
 
 class Stage1:
@@ -33,78 +39,96 @@ class Stage1:
     ) -> None:
         self._network, self._verifier, self._worth, self._deadline = linear.network, verifier, worth, deadline
         self._settled = replace(start, now_s=start.now_s + SETTLED_S)
-        self._milp = TopologyModel(linear, self._settled, scope, worth, dict(verifier.controls.taps))
-        self.lessons = Lessons(linear, verifier, self._milp, self._settled)
+        self._milp = TopologyModel(linear.network, self._settled, scope, worth, dict(verifier.controls.taps))
+        self._flows = Flows(linear, self._milp, self._settled)
+        self.lessons = Lessons(linear, verifier, self._milp, self._flows, self._settled)
         self._solver = Solver(self._milp.model, deadline)
         self._may_transfer = True
-        self._held: Solution | None = None  # set while the topology is held and only the pickups are solved
+        self._held: float | None = None  # the relaxed worth of the topology that is held while its pickups are solved
         self.bound = worth.outage  # on the worth of any state, given all that has been learnt
-        self.probes = 0
+        self.topologies = 0  # how many have been proposed
 
     @property
     def can_transfer(self) -> bool:
         return bool(self._milp.present_feeds)
 
-    def propose(self, *, may_transfer: bool, to_beat: float, max_probes: int) -> Target | None:
-        """None if no state is worth more than `to_beat`, or none was found before `probes` reached `max_probes`."""
+    @property
+    def reachable(self) -> list[str]:
+        return self._milp.reachable
+
+    @property
+    def is_large(self) -> bool:
+        return len(self._milp.routes) > _FEW_ROUTES
+
+    def estimate(self) -> tuple[float, bool]:
+        """The linear model's best worth without a transfer, and whether that restores all that can be reached."""
+        self._may_transfer = False
+        self._release()
+        worth = self._topology(0.0)
+        live = [self._milp.live[self._milp.scope.block_of[self._network.loads[load].zone]] for load in self.reachable]
+        return worth or 0.0, worth is not None and bool((values([*live, *self._milp.pickups.values()]) > 0.999).all())
+
+    def propose(self, *, may_transfer: bool, to_beat: float, max_topologies: int) -> Target | None:
+        """None if no state is worth more than `to_beat`, or none was found before `topologies` reached its most."""
         self._may_transfer, has_loosened = may_transfer, False
         self._release()
-        while self.probes < max_probes and not self._deadline.passed():
-            solution = self._choose(to_beat)
-            if solution is None or solution.objective <= to_beat:
+        for _ in range(_MAX_PROBES):
+            worth = None if self._deadline.passed() else self._choose(to_beat, max_topologies + has_loosened)
+            if worth is None:
                 return None
-            choice = read_choice(self._network, self._milp, self._settled, solution.objective)
+            choice = read_choice(self._network, self._milp, self._settled, worth, self._flows.solved())
             reading = self._verifier.probe(choice.state)
-            self.probes += 1
             if self.lessons.tighten(choice, reading):
                 continue
-            is_partial = any(load in choice.state.dark_since for load in self._milp.reachable)
-            if (
-                has_loosened
-                or not is_partial
-                or self._verifier.complaint(reading)
-                or not self.lessons.loosen(choice, reading)
-            ):
-                return Target(choice, reading)
-            has_loosened, max_probes = True, max_probes + 2
+            is_partial = not choice.state.dark_since.keys().isdisjoint(self.reachable)
+            is_safe = self._verifier.complaint(reading) is None
+            if has_loosened or not is_partial or not is_safe or not self.lessons.loosen(choice, reading):
+                return Target(choice, reading, is_safe)
+            has_loosened = True
         return None
 
-    def _choose(self, to_beat: float) -> Solution | None:
+    def _choose(self, to_beat: float, max_topologies: int) -> float | None:
         """With many load switches, picks the topology with pickups relaxed, then holds it for the pickup knapsack."""
-        milp, worth = self._milp, self._worth
-        if len(milp.pickups) <= _FEW_PICKUPS:
-            return self._topology(worth.tap_step / 2)
-        if self._held:
-            solution = self._screened(worth.operation / 2, _KNAPSACK_NODES)
-            if solution and solution.bound >= self._held.objective - max(2 * worth.operation, 0.01 * worth.outage):
-                return solution
+        milp, operation = self._milp, self._worth.operation
+        if self._held is not None:
+            worth = self._screened(operation / 2, _KNAPSACK_NODES, to_beat)
+            if worth is not None and -self._solver.bound >= self._held - max(2 * operation, 0.01 * self._worth.outage):
+                return worth
             self._release()
-        for picked in milp.pickups.values():
-            picked.domain = UnitInterval
-        self._held = self._topology(0.9 * worth.operation)
-        if self._held is None or self._held.objective <= to_beat:
+        if self.topologies >= max_topologies:
             return None
-        for arc in milp.arcs:
-            arc.used.bounds = (round(arc.used.value),) * 2
+        self.topologies += 1
+        worth = self._topology(to_beat)
+        if worth is None or len(milp.pickups) <= _FEW_PICKUPS:
+            return worth
+        self._held = worth
+        for used in milp.arcs.values():
+            used.bounds = (round(used.value),) * 2
         for picked in milp.pickups.values():
             picked.domain = Binary
-        return self._screened(worth.operation / 2, _KNAPSACK_NODES)
+        return self._screened(operation / 2, _KNAPSACK_NODES, to_beat)
 
-    def _topology(self, gap: float) -> Solution | None:
-        solution = self._screened(gap, _MAX_NODES)
-        if solution and (self._may_transfer or not self.can_transfer):
-            self.bound = solution.bound
-        return solution
+    def _topology(self, to_beat: float) -> float | None:
+        is_relaxed = len(self._milp.pickups) > _FEW_PICKUPS
+        for picked in self._milp.pickups.values():
+            picked.domain = UnitInterval if is_relaxed else Binary
+        gap = 0.9 * self._worth.operation if is_relaxed or self.is_large else self._worth.tap_step / 2
+        worth = self._screened(gap, _LARGE_MODEL_NODES if self.is_large else _MAX_NODES, to_beat)
+        if (self._may_transfer or not self.can_transfer) and self._solver.bound > -math.inf:
+            self.bound = -self._solver.bound
+        return worth
 
     def _release(self) -> None:
         self._held = None
-        for arc in self._milp.arcs:
-            arc.used.bounds = (int(not self._may_transfer and arc in self._milp.present_feeds), 1)
+        for arc, used in self._milp.arcs.items():
+            used.bounds = (int(not self._may_transfer and arc in self._milp.present_feeds), 1)
 
-    def _screened(self, gap: float, max_nodes: int) -> Solution | None:
-        """Solves until the linear model's own flows are within every rating."""
+    def _screened(self, gap: float, max_nodes: int, to_beat: float) -> float | None:
+        """Solves until the linear model's own flows are within every rating, and gives the solution's worth."""
         for _ in range(_MAX_SCREENINGS):
-            solution = self._solver.solve(gap=gap, max_nodes=max_nodes)
-            if solution is None or not self.lessons.screen(self._milp.solved_flows()) or self._deadline.passed():
-                return solution
+            loss = self._solver.solve(gap=gap, max_nodes=max_nodes, below=-to_beat)
+            if loss is None:
+                return None
+            if not self.lessons.screen(self._flows.solved()) or self._deadline.passed():
+                return -loss
         return None

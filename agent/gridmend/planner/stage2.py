@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from gridmend.grid.plan import Step
 from gridmend.grid.limits import Reading
+from gridmend.grid.plan import Step
 from gridmend.grid.snapshot import Position, Snapshot
 from gridmend.grid.transitions import operate
 from gridmend.planner.changes import Changes, Section
@@ -65,13 +65,12 @@ class Stage2:
         commands = len(sections) + len({move for section in sections for move in section.opens})
         first_s = self.start.now_s + commands * self._network.site.policy.step_s
         headroom = Headroom(self._linear, self._verifier, self.start, target, first_s)
-        is_reachable = self._verifier.complaint(target.reading) is None  # if not, one try finds the step to blame
         for _ in range(_MAX_RETIMINGS):
             staging = Staging()
             if headroom.limits:
                 staging = Timing(self._network, changes, headroom, self._worth, first_s).solve(self._deadline)
             outcome, is_retimed = self._sequence(
-                self._without(target.choice.state, staging.dropped), staging, headroom, is_reachable
+                self._without(target.choice.state, staging.dropped), staging, headroom, target.is_safe
             )
             if not is_retimed or self._deadline.passed():
                 break
@@ -140,7 +139,7 @@ class Stage2:
         self, trial: Trial, later: Sequence[Section], staging: Staging, headroom: Headroom
     ) -> Outcome | Failure:
         waiting = list(later)
-        while waiting and not self._deadline.passed():
+        while waiting and not self._deadline.passed(share=1.0):
             section = self._next_pickup(trial, waiting, headroom)
             waiting.remove(section)
             if not self._pick_up(trial, section, headroom):

@@ -51,6 +51,7 @@ class Ordering:
         }
         self._is_possible = True
         self._transitive()
+        self._transfers_stay_reversible()
         self._unserved_energy()
         self._solver = Solver(model, deadline)
 
@@ -140,6 +141,16 @@ class Ordering:
                 weight = sum(self._worth.weighted_kw(load) for load in moved)
                 yield weight, close, [self._interruptions[name] for name in path if name in self._interruptions]
 
+    def _transfers_stay_reversible(self) -> None:
+        """No outage load comes on while healthy load is dark: it could take the room that undoing the move needs."""
+        transfers = list(self._transfers())
+        for pickup in self._closes.values():
+            serves_one = any(pickup is close or self._precedes.has_edge(pickup, close) for _, close, _ in transfers)
+            if pickup.weight and not serves_one:
+                for _, close, openings in transfers:
+                    for opening in openings:
+                        self._require(self._before(pickup, opening) + self._before(close, pickup) >= 1)
+
     def _unserved_energy(self) -> None:
         model, done_s = self._model, {job: self._done_s(job) for job in self._jobs}
         model.dark_s = VarList(bounds=(0, self._network.site.policy.max_transfer_s))
@@ -155,7 +166,7 @@ class Ordering:
     def solve(self) -> list[Job] | None:
         has_choice = bool(self._free) or len(self._model.dark_s) > 0
         if not self._is_possible or (
-            has_choice and not self._solver.solve(gap=1e-3 * self._scale, max_nodes=_MAX_NODES)
+            has_choice and self._solver.solve(gap=1e-3 * self._scale, max_nodes=_MAX_NODES) is None
         ):
             return None
 

@@ -13,12 +13,13 @@ from gridmend.planner.headroom import LONGEST_DECAYS, Headroom
 from gridmend.planner.milp import Deadline, Model, Solver, weighted_sum
 from gridmend.planner.worth import Worth
 
-_WAVES = ((0, 0.0), (1, 0.5), (2, 1.0), (3, 2.0), (4, 3.5))  # each wave's delay, in holds and time constants
-_WHOLE_UNITS = 12  # the largest; after the first wave the others may be split, which is enough to order them
+_WAVES = ((0, 0.0), (1, 0.7), (2, 1.7), (3, 3.5))  # each wave's delay, in holds and time constants
+_WHOLE_UNITS = 8  # the largest; the others may be split among waves, which is enough to order them
 _ROOMY = 0.1  # of a limit's cold excess: with less room than this, the last pickups are small ones in a set order
+_WHOLE = 0.999
 _EASY_FIT = 0.7
 _GAP = 0.05
-_MAX_NODES = 20
+_MAX_NODES = 8
 
 
 @dataclass(eq=False)
@@ -161,7 +162,9 @@ class Timing:
         large = set(sorted(units, key=lambda unit: -self._values[unit])[:_WHOLE_UNITS])
         model = ConcreteModel()
         model.on = Var(
-            units, waves, domain=lambda _, unit, wave: UnitInterval if wave and unit not in large else Binary
+            units,
+            waves,
+            domain=lambda _, unit, wave: Binary if unit in large and wave < len(_WAVES) - 1 else UnitInterval,
         )
         model.held, model.rows = Var(units, domain=UnitInterval), ConstraintList()
         for unit in units:
@@ -182,15 +185,20 @@ class Timing:
         ]
         holding = [(hold_cost * self._units[unit].is_closed, model.held[unit]) for unit in units]
         model.unserved = Objective(expr=weighted_sum(waiting + holding))
-        if not Solver(model, deadline).solve(gap=_GAP * spans_s[0] * float(self._values.sum()), max_nodes=_MAX_NODES):
+        if (
+            Solver(model, deadline).solve(gap=_GAP * spans_s[0] * float(self._values.sum()), max_nodes=_MAX_NODES)
+            is None
+        ):
             return None
         wave_of = {unit: sum(1 - model.on[unit, wave].value for wave in waves) for unit in units}
 
         def is_held(unit: int) -> bool:
             parent = self._units[unit].parent
             above = self._index[parent] if parent else None
-            parent_is_first = above is None or model.on[above, 0].value > 0.5
-            return bool(model.on[unit, 0].value < 0.5 if parent_is_first else wave_of[unit] > wave_of[above or 0] + 0.5)
+            parent_is_first = above is None or model.on[above, 0].value > _WHOLE
+            return bool(
+                model.on[unit, 0].value <= _WHOLE if parent_is_first else wave_of[unit] > wave_of[above or 0] + 0.5
+            )
 
         return sorted(filter(is_held, units), key=lambda unit: (round(wave_of[unit], 3), -beyond[unit]))
 

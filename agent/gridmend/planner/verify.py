@@ -49,7 +49,7 @@ class Verifier:
         flow.reset()
         self.reading = self.solve(start)
         self.controls = flow.control_state()
-        broken = np.maximum(flow.normal_reading.stress, self.reading.stress)
+        broken = np.maximum(flow.normal_reading.stress, self.reading.stress if self.reading.converged else -np.inf)
         self.allowed: Floats = np.maximum(broken + _NO_WORSE * (broken > 0), _CONVERGENCE)
 
     def solve(self, snapshot: Snapshot) -> Reading:

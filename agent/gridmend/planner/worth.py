@@ -9,6 +9,7 @@ from gridmend.planner.scope import Link
 
 _LEAST_OPERATION_KW = 0.01  # even at no stated cost, fewer operations are better
 _ISLAND_OPERATIONS = 2.0
+_DETOUR_OPERATIONS = 1.5  # on the way back to normal, so that a move that ends no nearer is not made
 _LOAD_SWITCH_OPERATIONS = 0.05
 _TAP_STEP_OPERATIONS = 0.01
 _MOVED_SHARE = 0.001  # of equal plans, the one that interrupts less healthy load
@@ -46,6 +47,8 @@ class Worth:
         switch = self._network.switches.get(device)
         if self._to_normal and closes == bool(switch and switch.normally_closed):
             return -self.operation
+        if self._to_normal:
+            return _DETOUR_OPERATIONS * self.operation
         return self.operation * (_ISLAND_OPERATIONS if closes and not switch else 1.0)
 
     def of_steps(self, steps: Iterable[Step], end: Snapshot) -> float:
