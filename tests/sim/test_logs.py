@@ -62,6 +62,9 @@ SAME = {
     "byte-order mark": CSV.encode("utf-8-sig"),
     "utf-16 and tabs": CSV.replace(",", "\t").encode("utf-16"),
     "code page and titles": f"Événements, réseau Nord\r\n,,,\r\n\r\n{CSV}".encode("cp1252"),
+    "full-width letters and a full stop": CSV.replace("open", "\uff4f\uff50\uff45\uff4e").replace(
+        "lockout", "Lockout."
+    ),
     "upper case": CSV.upper(),
     "german spreadsheet": "sep=;\n" + CSV.replace(",", ";").replace("5.5", "5,5").replace("2026-01-15", "15.01.2026"),
     "blank rows, page headers and a footer": HEADER + f"\n,,,\n{HEADER}".join(ROWS) + "4 events\n",
@@ -153,6 +156,12 @@ def test_a_position_of_bad_quality_is_unknown(read):
     assert status.state == "unknown"
 
 
+@pytest.mark.parametrize("ts", ["0001-01-01T00:00:00Z", "9999-12-31T23:59:59Z"])
+def test_a_placeholder_date_is_skipped(read, ts):
+    assert len(read(json_lines([*MESSAGES, ("switch-trip/line.brk_mill", {"ts": ts})]))) == 4
+    assert read.skipped == [f"line 5: its time is in the year {int(ts[:4])}"]
+
+
 def test_a_last_line_that_was_cut_short_is_skipped(read):
     assert len(read(json_lines(MESSAGES)[:-20])) == 3
     assert read.skipped == ["line 4: the last line is cut short"]
@@ -177,4 +186,4 @@ def test_a_log_is_never_held_whole(network, tmp_path, monkeypatch, head, line):
         assert sum(1 for _ in reader.open_log(path, network, Spelling())) == count
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.5 * peaks[0]
+    assert (peaks[1] - peaks[0]) / 2000 < 100  # bytes a line; a message that is kept takes ten times that

@@ -59,6 +59,12 @@ def test_underfrequency_is_an_outage_with_no_command(tmp_path):
     assert "underfrequency" in found.waiting
 
 
+def test_a_lost_source_is_cut_off_before_its_load_is_moved(tmp_path):
+    found = replay(DEMO_SITE, write_log(tmp_path, [(0, "switch-trip/line.brk_college", {"cause": "loss-of-source"})]))
+    assert orders(found)[0] == ("open", "line.brk_college")
+    assert found.incidents[0].outage_kw == 1900 and found.incidents[0].restored_kw > 0
+
+
 def test_the_outage_counts_from_a_position_that_came_before_its_trip(tmp_path):
     opened = (-2, "switch-status/line.brk_mill", {"state": "open"})
     (incident,) = replay(DEMO_SITE, write_log(tmp_path, [opened, *MILL_ROAD])).incidents

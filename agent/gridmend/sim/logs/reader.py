@@ -24,6 +24,7 @@ from gridmend.sim.logs.table import header_in, table_records
 MAX_TITLE_LINES = 200
 LOOK_AHEAD = 10_000  # messages
 LAST_WORDS = 3  # how many messages at the end of the look-ahead tell what the time really is
+YEARS = range(1970, 9000)  # the clock must be able to run on from any of them
 NOT_INPUT = ("plan", "state", "event", "agent", "sim")
 _JOURNAL_LINE = re.compile(r'"journal"\s*:')
 
@@ -125,6 +126,8 @@ def _messages(network: Network, records: Iterator[Record], skips: Skips) -> Iter
     for record in records:
         try:
             if message := _parse(network.name, record):
+                if message.ts.year not in YEARS:
+                    raise MessageError(f"its time is in the year {message.ts.year}")
                 yield Logged(record.line, names.resolved(message), record.retained)
         except MessageError as error:
             skips.add(record.line, str(error))

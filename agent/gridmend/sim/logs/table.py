@@ -8,6 +8,7 @@ import csv
 import json
 import re
 import sqlite3
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -116,8 +117,8 @@ def _rows(path: Path, above: int, header: Header, lines: Iterable[Line]) -> Iter
 
 
 def _unprotected(cell: str) -> str:
-    """Without the wrapping that keeps a spreadsheet from reformatting it."""
-    cell = cell.strip().strip("\u200b")
+    """In plain letters and digits, and without the wrapping that keeps a spreadsheet from reformatting it."""
+    cell = unicodedata.normalize("NFKC", cell).strip().strip("\u200b")
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 
 from gridmend.grid.errors import suggestion
 from gridmend.messages.inbound import FieldMessage
@@ -70,8 +71,9 @@ NOTHING = frozenset({"", "-", "n/a", "na", "#n/a", "null", "none", "nan"})
 GOOD_QUALITY = frozenset({"good", "ok", "valid", "192", "true"})
 
 
+@lru_cache(maxsize=1024)
 def word(written: str) -> str:
-    return re.sub(r"[\s_-]+", "-", written.strip().lower())
+    return re.sub(r"[\s_-]+", "-", written.strip(" .").lower())
 
 
 def message_in(row: Mapping[str, str], spelling: Spelling) -> tuple[str, Fields]:

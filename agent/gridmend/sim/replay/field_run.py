@@ -12,7 +12,7 @@ from gridmend.control.effects import CheckRequest, Dropped, Effect, Planning, Pl
 from gridmend.control.events import Connected, Event, Received, Started, Tick
 from gridmend.grid.network import Network
 from gridmend.messages.base import timestamp
-from gridmend.messages.inbound import Inbound, Operator
+from gridmend.messages.inbound import Inbound, Operator, SwitchTrip
 from gridmend.messages.outbound import Command, PlanMessage
 from gridmend.sim.field import Field
 from gridmend.sim.logs.reader import Logged, MessageLog
@@ -23,6 +23,7 @@ RUN_ID = "replay"
 LEAD_S = 30.0  # the agent is up this long before the first message
 RUN_ON_S = 86_400.0  # the longest that the clock runs after the last
 OPERATE_S = 1.0
+NEXT_INCIDENT_S = 300.0  # an operator's answer after a trip this much later is about that trip
 
 
 class FieldRun:
@@ -93,8 +94,12 @@ class FieldRun:
 
     def _stands_in_for_operator(self) -> bool:
         """Not if the log goes on to tell what the real one answered."""
-        requests = (logged.message for logged in self._log.ahead if isinstance(logged.message, Operator))
-        return self._approves and not any(request.action in ("approve", "abort") for request in requests)
+        for _, message, _ in self._log.ahead:
+            if isinstance(message, Operator) and message.action in ("approve", "abort"):
+                return False
+            if isinstance(message, SwitchTrip) and message.ts_s > self.now_s + NEXT_INCIDENT_S:
+                break
+        return self._approves
 
     def _consult_planner(self, request: PlanRequest | CheckRequest) -> None:
         self._handle(request.answer(self._planner))
