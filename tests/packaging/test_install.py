@@ -1,4 +1,4 @@
-"""Installs the product as a user would, into an environment that has nothing else, and runs it away from the checkout."""
+"""Installs the product into a new environment, as a user would, and runs it away from the checkout."""
 
 import os
 import shutil

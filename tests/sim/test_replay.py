@@ -31,7 +31,7 @@ def test_a_whole_incident_ends_in_the_normal_state():
     found = replay(DEMO_SITE, LOGS / "mill-road.jsonl")
     (incident,) = found.incidents
     assert [stone.customers for stone in incident.milestones] == [222, 447, 447]
-    assert incident.after.running == {"generator.hill_diesel"}
+    assert (incident.after.running, incident.after.faults) == ({"generator.hill_diesel"}, {"line.mill_road"})
     assert [plan.kind for plan in incident.plans] == ["isolation", "restoration", "return-to-normal"]
     assert incident.samples[-1].customers == incident.outage_customers == 508
     assert all(0.95 < step.voltage_min_pu < 1.05 and 0 < step.loading <= 1 for step in incident.operations)

@@ -16,7 +16,6 @@ from gridmend.grid.transitions import follow, operate, trip
 from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import (
     Ack,
-    Cause,
     DerStatus,
     FaultIndicator,
     FaultLocation,
@@ -91,7 +90,7 @@ class Field:
         if element in self.network.sources:
             return self._lose_source(before, element)
         self.snapshot, tripped = self._protected(replace(before, faults=before.faults | {element}))
-        said = self._trip_messages(tripped, "fault", now_s)
+        said = self._trip_messages(tripped, now_s)
         if locating == "message":
             said.append(FaultLocation(ts=timestamp(self._stamp(now_s)), device=element, state="located"))
         elif locating == "indicators":
@@ -127,7 +126,7 @@ class Field:
         )
         said = [self._answer(command, "done", None, now_s), self.status(device, now_s)]
         self.snapshot, tripped = self._protected(self.snapshot, last_resort=device)
-        return said + self._trip_messages(tripped, "fault", now_s)
+        return said + self._trip_messages(tripped, now_s)
 
     def execute(self, command: Command, now_s: float) -> list[Inbound]:
         """`accept` and `finish` in one instant."""
@@ -194,13 +193,16 @@ class Field:
         beside = network.zones[network.sources[source].zone].switches
         tripped = [name for name in beside if before.position(network, name) == "closed"]
         self.snapshot = trip(network, before, [source], tripped)
-        return self._trip_messages(tripped, "loss-of-source", before.now_s)
+        # The positions come first, or the agent would begin to open breakers that are open already.
+        said = [self.status(name, before.now_s) for name in tripped]
+        ts = timestamp(self._stamp(before.now_s))
+        return [*said, *(SwitchTrip(ts=ts, device=name, cause="loss-of-source") for name in tripped)]
 
-    def _trip_messages(self, tripped: list[str], cause: Cause, now_s: float) -> list[Inbound]:
+    def _trip_messages(self, tripped: list[str], now_s: float) -> list[Inbound]:
         said: list[Inbound] = []
         for device in tripped:
             said += [
-                SwitchTrip(ts=timestamp(self._stamp(now_s)), device=device, cause=cause),
+                SwitchTrip(ts=timestamp(self._stamp(now_s)), device=device),
                 self.status(device, now_s),
             ]
         return said

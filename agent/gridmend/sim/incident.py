@@ -107,7 +107,8 @@ class Recorder:
             self._outage_kw.setdefault(load, snapshot.normal_kw(self._network, load))
             if load in snapshot.outage and not self._operations:  # by now it is scaled to the measurements
                 self._outage_kw[load] = snapshot.normal_kw(self._network, load)
-        if not any(plan.kind == "return-to-normal" for plan in self._plans):
+        are_faults_gone = bool(self._faults) and not snapshot.faults
+        if not (are_faults_gone or any(plan.kind == "return-to-normal" for plan in self._plans)):
             self._after = snapshot
             self._before = self._before if self._operations else snapshot
         self._faults |= snapshot.faults - self._healthy.faults
@@ -161,7 +162,7 @@ class Recorder:
         return sorted((self._outage_kw.keys() & were_dark) - self._states[index].dark)
 
     def _milestone(self, within_s: int) -> Milestone:
-        index = bisect_right(self._states, within_s, key=lambda state: state.at_s) - 1
+        index = bisect_right(self._states, float(within_s), key=lambda state: state.at_s) - 1
         restored = self._restored_in(max(index, 0))
         return Milestone(within_s, self._kw(restored), self._customers(restored))
 

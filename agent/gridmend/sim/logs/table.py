@@ -77,8 +77,9 @@ def table_records(
             for number, row in _rows(path, header_line.number, header, lines):
                 spelling = _learn(spelling, row)
                 spool.execute("INSERT INTO written VALUES (?, ?)", (number, json.dumps(row)))
-            if header.delimiter == ",":  # where decimals have commas, spreadsheets separate with semicolons
-                spelling = replace(spelling, decimal_mark=spelling.decimal_mark or "point")
+            # Where decimals have commas, spreadsheets separate with semicolons.
+            if header.delimiter == "," and not spelling.decimal_mark:
+                spelling = replace(spelling, decimal_mark="point")
             rows = ((number, json.loads(cells)) for number, cells in spool.execute("SELECT * FROM written"))
             spool.executemany("INSERT INTO timed VALUES (?, ?, ?, ?)", _timed(path, rows, spelling, skips))
             yield from _in_order(spool)

@@ -22,12 +22,12 @@ from gridmend.sim.replay.recorded_field import RecordedField
 RUN_ID = "replay"
 LEAD_S = 30.0  # the agent is up this long before the first message
 RUN_ON_S = 86_400.0  # the longest that the clock runs after the last
-OPERATE_S = 1.0
+WORK_S = 1.0  # to make a plan, and to move a device
 NEXT_INCIDENT_S = 300.0  # an operator's answer after a trip this much later is about that trip
 
 
 class FieldRun:
-    """Planning takes no virtual time, so a replay comes out the same on every machine."""
+    """Planning takes a fixed virtual time, so a replay comes out the same on every machine."""
 
     def __init__(self, field: Field, planner: Planning, chronicle: Chronicle, log: MessageLog, approve: bool) -> None:
         self.events = 0
@@ -35,6 +35,7 @@ class FieldRun:
         self.recorded = RecordedField(field)
         self._field, self._planner, self._chronicle, self._log = field, planner, chronicle, log
         self._approves = approve
+        self._work_s = min(WORK_S, field.network.site.policy.step_s / 2)
         self._controller = Controller(_with_silence_as_normal(field.network))
         self._proposed: str | None = None
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
@@ -82,7 +83,8 @@ class FieldRun:
         self._chronicle.follow(self._controller, effects, self.now_s)
         for effect in effects:
             if isinstance(effect, PlanRequest | CheckRequest):
-                self._later(0, partial(self._consult_planner, effect))
+                delay_s = self._work_s if isinstance(effect, PlanRequest) else 0
+                self._later(delay_s, partial(self._consult_planner, effect))
             elif isinstance(effect, Command):
                 self._later(0, partial(self._begin, effect))
             elif isinstance(effect, PlanMessage) and effect.status in ("proposed", "executing"):
@@ -116,8 +118,7 @@ class FieldRun:
         elif ack := self._field.accept(command, self.now_s):
             self._say([ack])
             if ack.result == "accepted":
-                operate_s = min(OPERATE_S, self._field.network.site.policy.step_s / 2)
-                self._later(operate_s, lambda: self._say(self._field.finish(command, self.now_s)))
+                self._later(self._work_s, lambda: self._say(self._field.finish(command, self.now_s)))
 
 
 def _with_silence_as_normal(network: Network) -> Network:
