@@ -71,6 +71,13 @@ def test_the_outage_counts_from_a_position_that_came_before_its_trip(tmp_path):
     assert (incident.began_at, incident.outage_kw, incident.restored_kw) == (NOON - timedelta(seconds=2), 2050, 1800)
 
 
+def test_feeders_that_go_dark_together_are_one_outage(tmp_path):
+    breakers = ("line.brk_mill", "line.brk_orchard")
+    events = [(0, f"switch-status/{name}", {"state": "open"}) for name in breakers]
+    events += [(1, f"switch-trip/{name}", {"cause": "load-shed"}) for name in breakers]
+    assert [incident.outage_kw for incident in replay(DEMO_SITE, write_log(tmp_path, events)).incidents] == [3810]
+
+
 def test_periodic_reports_from_the_recorded_field_do_not_undo_the_replay(tmp_path):
     reports = [
         report
@@ -182,3 +189,22 @@ def test_publishing_sends_field_events_stamped_anew_and_only_when_asked(tmp_path
     trip, located, cleared = (datetime.fromisoformat(body["ts"]) for body in bus.bodies(ROOT))
     assert began < trip < located < cleared < datetime.now(UTC)
     assert (located - trip).total_seconds() == pytest.approx(0.1, abs=1e-3)
+
+
+def test_a_journal_with_an_approval_and_a_crash_replays_the_same(tmp_path):
+    with Rig(tmp_path, mode="advisory") as rig:
+        agent = rig.start()
+        rig.wait_for_state(lambda state: state.phase == "normal")
+        rig.strike()
+        plan_id = rig.wait_for_state(lambda state: state.phase == "awaiting-approval").plan_id
+        assert rig.cli("approve", plan_id).returncode == 0
+        first = rig.next_command()
+        agent.kill()
+        rig.carry_out(first)
+        rig.start()
+        assert rig.cli("set-mode", "automatic").returncode == 0
+        rig.play_to_the_end()
+        (tmp_path / "journal").write_text(gridmend("journal", "--state-dir", tmp_path / "state").stdout, "utf-16")
+    found = replay(rig.site, tmp_path / "journal")
+    assert (found.differences, list(found.commands)) == ((), rig.commands)
+    assert [incident.restored_kw for incident in found.incidents] == [1800]

@@ -79,7 +79,7 @@ def table_records(
                 spool.execute("INSERT INTO written VALUES (?, ?)", (number, json.dumps(row)))
             # Where decimals have commas, spreadsheets separate with semicolons.
             if header.delimiter == "," and not spelling.decimal_mark:
-                spelling = replace(spelling, decimal_mark="point")
+                spelling = Spelling(spelling.zone, spelling.date_order, "point")
             rows = ((number, json.loads(cells)) for number, cells in spool.execute("SELECT * FROM written"))
             spool.executemany("INSERT INTO timed VALUES (?, ?, ?, ?)", _timed(path, rows, spelling, skips))
             yield from _in_order(spool)

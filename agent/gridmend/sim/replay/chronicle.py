@@ -29,7 +29,7 @@ class Chronicle:
         self._steps: dict[str, Step] = {}  # of the commands that are not yet done
         self._known = Snapshot()
         self._supplied = supplied_loads(self._network, self._known)
-        self._darkened: tuple[Snapshot, Snapshot] | None = None  # round the latest loss of load
+        self._darkened: tuple[Snapshot, Snapshot] | None = None  # round the first loss of load of the last moments
         self._began_s = self._busy_s = 0.0
 
     def follow(self, controller: Controller, effects: list[Effect], now_s: float) -> None:
@@ -60,7 +60,9 @@ class Chronicle:
         }
         known = replace(snapshot, positions={**snapshot.positions, **positions})
         supplied = supplied_loads(self._network, known)
-        if self._supplied - supplied:
+        if self._darkened and known.now_s - self._darkened[1].now_s > SAME_EVENT_S:
+            self._darkened = None
+        if self._supplied - supplied and not self._darkened:
             self._darkened = self._known, known
         self._known, self._supplied = known, supplied
 
@@ -68,9 +70,7 @@ class Chronicle:
         """A trip in the thick of an incident belongs to it. One after a long quiet begins a record of its own."""
         if self._recorder and now_s - self._busy_s < MILESTONES_S[-1]:
             return
-        healthy, struck = earlier, self._known
-        if self._darkened and now_s - self._darkened[1].now_s <= SAME_EVENT_S:
-            healthy, struck = self._darkened
+        healthy, struck = self._darkened or (earlier, self._known)
         self._close(struck.now_s, is_over=False)
         self._began_s = self._busy_s = struck.now_s
         self._recorder = Recorder(self._network, healthy, struck.now_s, timestamp(struck.now_s))
