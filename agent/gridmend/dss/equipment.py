@@ -9,6 +9,7 @@ import numpy as np
 
 from gridmend.dss.script import Engine
 from gridmend.dss.survey import Element, short_name
+from gridmend.grid.errors import InputError
 from gridmend.grid.network import Branch, Bus, Capacitor, Der, Load, Regulator, Shunt, Source, TapControl
 from gridmend.grid.site import DerSettings, Limits
 
@@ -83,6 +84,8 @@ class EquipmentReader:
         transformers = self._engine.Transformers
         transformers.Name(short_name(element.name))
         transformers.Wdg(2)
+        if transformers.NumTaps() < 2 or transformers.MaxTap() <= transformers.MinTap():
+            raise InputError(f"{element.name} is a regulator with no taps: set its NumTaps, MinTap and MaxTap.")
         step_pu = (transformers.MaxTap() - transformers.MinTap()) / transformers.NumTaps()
         return Regulator(
             name=element.name,
@@ -91,22 +94,12 @@ class EquipmentReader:
             step_pu=step_pu,
             normal_tap=round((transformers.Tap() - 1) / step_pu),
             remote=element.name in self._remote,
-            control=self._tap_control(element, control) if control else None,
+            control=self._tap_control(control) if control else None,
         )
 
-    def _tap_control(self, element: Element, name: str) -> TapControl:
-        controls = self._engine.RegControls
-        controls.Name(short_name(name))
-        base_kv = self._base_kv(element, 1) / (math.sqrt(3) if element.phase_count > 1 else 1.0)
-        per_volt = controls.PTRatio() / (1000 * base_kv) if base_kv else 1 / controls.ForwardVreg()
-        return TapControl(
-            target_pu=controls.ForwardVreg() * per_volt,
-            band_pu=controls.ForwardBand() * per_volt,
-            compensation_ohms=complex(controls.ForwardR(), controls.ForwardX())
-            * controls.PTRatio()
-            / controls.CTPrimary(),
-            reverse_target_pu=controls.ReverseVreg() * per_volt if controls.IsReversible() else None,
-        )
+    def _tap_control(self, name: str) -> TapControl:
+        self._engine.RegControls.Name(short_name(name))
+        return TapControl(reversible=bool(self._engine.RegControls.IsReversible()))
 
     def loss_kva(self, element: Element) -> complex:
         self._engine.Circuit.SetActiveElement(element.name)

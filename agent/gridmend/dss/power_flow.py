@@ -1,13 +1,13 @@
 """Full AC power flow on a snapshot."""
 
 import math
-from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from opendssdirect import DSSException
 
+from gridmend.dss.controls import ControlState, Ending, LocalControls
 from gridmend.dss.script import Engine
 from gridmend.dss.survey import short_name
 from gridmend.grid.demand import Demand
@@ -17,18 +17,8 @@ from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, feeds
 
 _HOLDS_VOLTAGE = 3  # the generator model
-_MAX_CONTROL_ITERATIONS = 100
-_MAX_REVISITS = 2  # controls that come back to the same settings more often are hunting
 _REUSE_SYMBOLIC_FACTORS = 2
 _STIFF = "r1=0 x1=0.0001 r0=0 x0=0.0001"
-
-
-@dataclass(frozen=True)
-class ControlState:
-    """Where the local controls have left the regulators and capacitors."""
-
-    taps: Mapping[str, int]
-    capacitors: Mapping[str, bool]
 
 
 class PowerFlow:
@@ -42,9 +32,9 @@ class PowerFlow:
         self.network = network
         self.table = LimitTable(network)
         self._engine = engine
-        self._controls = {name: target for name, target in controls.items() if target in network.elements}
+        self._controls = LocalControls(engine, network, controls)
         self._conducts: dict[str, bool] = {}
-        self._enabled: dict[str, bool] = dict.fromkeys(self._controls, True)
+        self._enabled: dict[str, bool] = dict.fromkeys(self._controls.targets, True)
         self._lost_sources: frozenset[str] = frozenset()
         self._reported = ControlState({}, {})
         self._is_stale = True
@@ -103,14 +93,12 @@ class PowerFlow:
         self._follow_topology(snapshot, set(live), unknown=unknown)
         self._follow_settings(snapshot, unknown=unknown)
         self._follow_loads(snapshot, unknown=unknown)
-        are_at_rest = self._settle()
-        if are_at_rest is None:
+        ending = self._settle()
+        reading = self.table.failed() if ending == "diverged" else self._read(snapshot, live)
+        self._is_stale = ending != "at rest"
+        if self._is_stale:
             self._recover()
-            return self.table.failed()
-        reading = self._read(snapshot, live)
-        if not are_at_rest:
-            self._recover()
-        return reading if are_at_rest else replace(reading, converged=False)
+        return replace(reading, converged=False) if self._is_stale else reading
 
     def _read(self, snapshot: Snapshot, live: Collection[int]) -> Reading:
         volts_pu = self._volts_pu()
@@ -120,38 +108,18 @@ class PowerFlow:
         reactive = [abs(kva.imag) / self.network.ders[name].q_max_kvar for name, kva in outputs.items()]
         return self.table.reading(live, volts_pu, np.concatenate([amps / self._limit_amps, active, reactive]))
 
-    def _settle(self) -> bool | None:
-        """Solves, and lets the local controls act until they rest. False if they hunt, and None if it diverges."""
-        solution = self._engine.Solution
-        visits: Counter[tuple[int, ...]] = Counter()
-        settings: tuple[int, ...] = ()
+    def _settle(self) -> Ending:
         try:
             if self._is_stale:
-                solution.SolveDirect()  # nodes that were dark would otherwise start from arbitrary voltages
-            self._is_stale = True
-            solution.InitSnap()
-            for iteration in range(1, _MAX_CONTROL_ITERATIONS):
-                solution.ControlIterations(iteration)
-                solution.SolveNoControl()
-                if not solution.Converged():
-                    return None
-                solution.CheckControls()
-                if solution.ControlActionsDone():
-                    self._is_stale = False
-                    return True
-                state, before = self.control_state(), settings
-                settings = (*state.taps.values(), *state.capacitors.values())
-                visits[settings] += settings != before
-                if visits[settings] > _MAX_REVISITS:
-                    return False
+                self._engine.Solution.SolveDirect()  # nodes that were dark would otherwise start from arbitrary voltages
+            return self._controls.settle()
         except DSSException:
-            return None
-        return False
+            return "diverged"
 
     def _recover(self) -> None:
         """Clears what a failed solution leaves behind, which would spoil every later one."""
         engine = self._engine
-        engine.CtrlQueue.DoAllQueue()  # a control whose action is dropped from the queue waits for it for ever
+        self._controls.drain()
         size = 2 * (engine.Circuit.NumNodes() + 1)
         engine.YMatrix.VVector()[0:size] = [0.0] * size
         for command in self._voltage_holders:
@@ -168,35 +136,19 @@ class PowerFlow:
         return -self.through(_as_vsource(former)) if self._enabled[_as_vsource(former)] else 0j
 
     def control_state(self) -> ControlState:
-        engine, taps, capacitors = self._engine, {}, {}
-        for name, regulator in self.network.regulators.items():
-            engine.Transformers.Name(short_name(name))
-            engine.Transformers.Wdg(2)
-            taps[name] = round((engine.Transformers.Tap() - 1) / regulator.step_pu)
-        for name in self.network.capacitors:
-            engine.Capacitors.Name(short_name(name))
-            capacitors[name] = any(engine.Capacitors.States()) and not engine.CktElement.IsOpen(1, 0)
-        return ControlState(taps, capacitors)
+        return self._controls.state()
 
     def restore(self, state: ControlState) -> None:
-        """Puts taps and capacitors back, so that a trial leaves no trace."""
-        self._put(state)
+        """Puts the local controls back, so that a trial leaves no trace."""
+        for control in self._controls.to_turn(state):
+            self._enable(control, True)
+        self._controls.restore(state)
         self._reported = ControlState({}, {})
         self._is_stale = True
 
     def reset(self) -> None:
         """Forgets all history."""
         self.restore(self._normal)
-
-    def _put(self, state: ControlState) -> None:
-        engine, present = self._engine, self.control_state()
-        for name, tap in state.taps.items() - present.taps.items():
-            engine.Transformers.Name(short_name(name))
-            engine.Transformers.Wdg(2)
-            engine.Transformers.Tap(1 + tap * self.network.regulators[name].step_pu)
-        for name, closed in state.capacitors.items() - present.capacitors.items():
-            engine.Capacitors.Name(short_name(name))
-            (engine.Capacitors.Close if closed else engine.Capacitors.Open)()
 
     def _follow_topology(self, snapshot: Snapshot, live: set[int], *, unknown: bool) -> None:
         network = self.network
@@ -210,7 +162,7 @@ class PowerFlow:
                 self._enable(name, follows_grid and der.zone in live)  # an open one divides by its zero volts
             if der.grid_forming:
                 self._enable(_as_vsource(name), name in snapshot.running)
-        for control, target in self._controls.items():
+        for control, target in self._controls.targets.items():
             is_live = not network.zones_of(target).isdisjoint(live)
             self._enable(control, is_live and target not in snapshot.commanded)
         for name in self._lost_sources ^ snapshot.lost_sources:
@@ -224,13 +176,19 @@ class PowerFlow:
             {name: tap for name, tap in snapshot.taps.items() if name in self.network.regulators},
             {name: state == "closed" or (unknown and state == "unknown") for name, state in positions.items() if state},
         )
-        if reported != self._reported:
-            taps = dict(reported.taps.items() - self._reported.taps.items())
-            self._put(ControlState(taps, dict(reported.capacitors.items() - self._reported.capacitors.items())))
+        if reported != self._reported or snapshot.commanded:
+            taps = {
+                name: tap
+                for name, tap in reported.taps.items()
+                if name in snapshot.commanded or self._reported.taps.get(name) != tap
+            }
+            capacitors = {
+                name: on
+                for name, on in reported.capacitors.items()
+                if name in snapshot.commanded or self._reported.capacitors.get(name) != on
+            }
+            self._controls.put(taps, capacitors)
             self._reported = reported
-        if snapshot.commanded:
-            taps = {name: tap for name, tap in reported.taps.items() if name in snapshot.commanded}
-            self._put(ControlState(taps, {n: on for n, on in reported.capacitors.items() if n in snapshot.commanded}))
 
     def _follow_loads(self, snapshot: Snapshot, *, unknown: bool) -> None:
         factors = self._demand.factors(snapshot, unknown=unknown)

@@ -103,12 +103,9 @@ class Source(Shunt):
 
 @dataclass(frozen=True, slots=True)
 class TapControl:
-    """A regulator's local control, in per unit of the regulated bus's base."""
+    """A regulator's local control."""
 
-    target_pu: float
-    band_pu: float
-    compensation_ohms: complex  # line-drop compensation, in primary ohms
-    reverse_target_pu: float | None  # None if it does not regulate reverse flow
+    reversible: bool  # whether it regulates its other side when the flow reverses
 
 
 @dataclass(frozen=True, slots=True)

@@ -22,7 +22,7 @@ _LIKELY_TO_BIND = 0.6  # a rating loaded this far before the plan is given its r
 _HOPELESS = 1.1  # no correction by AC power flow loosens a rating this much
 _NEARLY_BROKEN = -0.1
 _VOLTAGE_ROWS_A_ROUND = 9
-_TRUSTED_PU = 0.005  # a row made further than this beyond its limit takes only part of the excess, and is refined later
+_TRUSTED_PU = 0.002  # a row made further than this beyond its limit takes only part of the excess, and is refined later
 _TRUSTED_SHARE = 0.5
 _REGULATOR_RANGE_PU = 0.1
 _RATIONS = (0.85, 0.5)
@@ -182,7 +182,7 @@ class Lessons:
         route = choice.routes.get(milp.scope.block_of[int(self._table.zones[limit])])
         taps = {name: per_step for name, per_step in gradient.taps.items() if name in milp.taps}
         here = gradient.along(choice.flows) + sum(per_step * choice.settings[name] for name, per_step in taps.items())
-        most = here - min(excess, _TRUSTED_PU + _TRUSTED_SHARE * excess) - OVERSHOOT
+        most = here - min(excess, _TRUSTED_PU + _TRUSTED_SHARE * (excess - _TRUSTED_PU)) - OVERSHOOT
         if np.isfinite(self._verifier.reading.stress[limit]) and (
             not route or milp.present_feeds.issuperset(route.arcs)
         ):

@@ -1,0 +1,131 @@
+"""The local controls of regulators and capacitors: letting them act, and putting them back as they were."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from gridmend.dss.script import Engine
+from gridmend.dss.survey import kind_of, short_name
+from gridmend.grid.network import Network
+
+Ending = Literal["at rest", "hunting", "diverged"]
+
+_MAX_ITERATIONS = 100
+_MAX_REVISITS = 2  # controls that come back to the same settings more often are hunting
+_REVERSE_ACTION = "1"  # its code in the control queue
+_ALWAYS_REVERSE_KW = -1e12
+_MAX_REVERSALS = 4
+
+
+@dataclass(frozen=True)
+class ControlState:
+    """Where the local controls have left things."""
+
+    taps: Mapping[str, int]
+    capacitors: Mapping[str, bool]
+    reversed: frozenset[str] = frozenset()  # the RegControls that face the other way than in the normal state
+
+
+class LocalControls:
+    """A reversible regulator keeps its direction while little power flows, and OpenDSS neither shows nor resets that.
+
+    So each reversal is noted as it leaves the control queue, and undone by provoking another.
+    """
+
+    def __init__(self, engine: Engine, network: Network, controls: Mapping[str, str]) -> None:
+        self._engine, self._network = engine, network
+        self.targets = {name: target for name, target in controls.items() if target in network.elements}
+        self._thresholds: dict[str, str] = {}
+        for name in self.targets:
+            engine.Circuit.SetActiveElement(name)
+            if kind_of(name) == "regcontrol" and any(_is_yes(engine, key) for key in ("reversible", "cogen")):
+                self._thresholds[name] = engine.Properties.Value("revthreshold")
+        self._reversed: frozenset[str] = frozenset()
+
+    def state(self) -> ControlState:
+        engine, taps, capacitors = self._engine, {}, {}
+        for name, regulator in self._network.regulators.items():
+            self._select_tap(name)
+            taps[name] = round((engine.Transformers.Tap() - 1) / regulator.step_pu)
+        for name in self._network.capacitors:
+            engine.Capacitors.Name(short_name(name))
+            capacitors[name] = any(engine.Capacitors.States()) and not engine.CktElement.IsOpen(1, 0)
+        return ControlState(taps, capacitors, self._reversed)
+
+    def _select_tap(self, regulator: str) -> None:
+        self._engine.Transformers.Name(short_name(regulator))
+        self._engine.Transformers.Wdg(2)
+
+    def put(self, taps: Mapping[str, int], capacitors: Mapping[str, bool]) -> None:
+        engine, present = self._engine, self.state()
+        for name, tap in taps.items() - present.taps.items():
+            self._select_tap(name)
+            engine.Transformers.Tap(1 + tap * self._network.regulators[name].step_pu)
+        for name, closed in capacitors.items() - present.capacitors.items():
+            engine.Capacitors.Name(short_name(name))
+            (engine.Capacitors.Close if closed else engine.Capacitors.Open)()
+
+    def to_turn(self, state: ControlState) -> frozenset[str]:
+        """The RegControls that must be enabled before `restore`."""
+        return self._reversed ^ state.reversed
+
+    def restore(self, state: ControlState) -> None:
+        command = self._engine.Text.Command
+        for _ in range(_MAX_REVERSALS):
+            if not (turning := self.to_turn(state)):
+                break
+            for name in self._thresholds:
+                command(f'edit "{name}" revthreshold={_ALWAYS_REVERSE_KW if name in turning else -_ALWAYS_REVERSE_KW}')
+            self._engine.Solution.SampleControlDevices()
+            self.drain()
+            for name, threshold_kw in self._thresholds.items():
+                command(f'edit "{name}" revthreshold={threshold_kw}')
+        if self.to_turn(state):
+            raise RuntimeError(f"could not turn back {sorted(self.to_turn(state))}")
+        for name in self.targets:
+            if kind_of(name) == "capcontrol":  # it remembers when it last opened, which changes who acts first
+                self._engine.CapControls.Name(short_name(name))
+                self._engine.CapControls.Reset()
+        self.put(state.taps, state.capacitors)
+
+    def settle(self) -> Ending:
+        """Solves, and lets the controls act until they rest."""
+        solution = self._engine.Solution
+        visits: Counter[tuple[int, ...]] = Counter()
+        settings: tuple[int, ...] = ()
+        solution.InitSnap()
+        for iteration in range(1, _MAX_ITERATIONS):
+            solution.ControlIterations(iteration)
+            solution.SolveNoControl()
+            if not solution.Converged():
+                return "diverged"
+            solution.SampleControlDevices()
+            queued = self._queued_reversals()
+            solution.DoControlActions()
+            self._reversed ^= queued - self._queued_reversals()
+            if solution.ControlActionsDone():
+                return "at rest"
+            state, before = self.state(), settings
+            settings = (*state.taps.values(), *state.capacitors.values())
+            visits[settings] += settings != before
+            if visits[settings] > _MAX_REVISITS:
+                break
+        return "hunting"
+
+    def drain(self) -> None:
+        """Carries out what is queued. A control whose action is dropped instead waits for it for ever."""
+        self._reversed ^= self._queued_reversals()
+        self._engine.CtrlQueue.DoAllQueue()
+        self._engine.CtrlQueue.ClearQueue()
+
+    def _queued_reversals(self) -> frozenset[str]:
+        if not self._thresholds:
+            return frozenset()
+        entries = ([field.strip() for field in entry.split(",", 5)] for entry in self._engine.CtrlQueue.Queue()[1:])
+        names = (f"regcontrol.{entry[5].lower()}" for entry in entries if entry[3] == _REVERSE_ACTION)
+        return frozenset(name for name in names if name in self._thresholds)
+
+
+def _is_yes(engine: Engine, key: str) -> bool:
+    return str(engine.Properties.Value(key)).lower().startswith(("y", "t"))
