@@ -240,3 +240,12 @@ def test_a_failing_planner_is_tried_three_times_and_again_on_resume(town):
     bench.solves = True
     bench.ask("resume")
     assert (bench.commands(), bench.alarms) == (["close line.tie"], [])
+
+
+def test_nothing_is_restored_through_a_switch_that_may_yet_open(staged):
+    bench = struck(staged)
+    bench.obey()
+    bench.wait(69)
+    assert bench.commands() == ["open line.sw_a3"]
+    bench.status("line.sw_a3", "open")
+    assert bench.commands() == ["close line.tie"]

@@ -204,3 +204,12 @@ def test_an_aborted_return_does_not_hold_up_the_next_incident(town):
     assert bench.plan.status == "aborted"
     bench.strike("line.b1", "line.brk_b")
     assert bench.plan.status == "proposed"
+
+
+def test_a_recloser_can_be_released_only_once_it_has_stopped_cycling(town):
+    bench = Bench(town)
+    bench.trip("line.brk_a", lockout=False)
+    assert "may still reclose" in bench.ask("release", device="line.brk_a")
+    bench.wait(121)
+    bench.ask("release", device="line.brk_a")
+    assert len(bench.commands()) == 1

@@ -94,13 +94,14 @@ class Sent:
                 self._time_out(turn, device)
         elif self.state == "in-doubt":
             has_reported = reported_s >= self.doubted_s and not device.unsure
-            if has_moved or (has_reported and not turn.before(self.may_move_until_s)):
+            if has_moved or (not turn.before(self.may_move_until_s) and has_reported):
                 self.state = "done" if has_moved else "not-done"
 
     def _time_out(self, turn: Turn, device: Device) -> None:
         self.state, self.doubted_s = "in-doubt", self.due_s
         # If `accepted` was lost, the gateway may have started at the last moment and be moving the device still.
         self.may_move_until_s = self.due_s + (0.0 if self.accepted else turn.policy.operate_timeout_s)
+        turn.before(self.may_move_until_s)
         self.time_outs += 1
         if self.time_outs >= MAX_TIME_OUTS:
             device.lock = f"has not answered {self.time_outs} commands"

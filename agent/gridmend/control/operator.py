@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from gridmend.control import runs
+from gridmend.control.faults import RECLOSING_S
 from gridmend.control.intake import source_is_back
 from gridmend.control.memory import Memory, digest
 from gridmend.control.reconcile import claim
@@ -76,7 +77,8 @@ def _resume(turn: Turn, memory: Memory, request: Operator) -> str:
 def _release(turn: Turn, memory: Memory, request: Operator) -> str:
     name = turn.network.element_named(request.device or "")
     device = memory.device(name)
-    if device.trip and not device.trip.lockout and device.trip.cause == "fault":
+    trip = device.trip
+    if trip and not trip.lockout and trip.cause == "fault" and turn.now_s - trip.at_s < RECLOSING_S:
         raise RefusedError(f"{name} has not locked out, and may still reclose")
     if name in turn.network.switches and not device.lock:
         memory.outages.adopt_leftovers(turn, name)

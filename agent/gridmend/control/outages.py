@@ -146,7 +146,8 @@ class Outages:
     def adopt_leftovers(self, turn: Turn, device: str) -> None:
         """Let a switch answer for the dark zones beside it whose own opening has been closed again in the dark."""
         network, likely = turn.network, self.likely
-        spoken_for = likely.restorable.union(feeds(network, likely), *(it.zones for it in self.openings.values()))
+        held = (opening.zones for opening in self.openings.values() if not opening.claimed)
+        spoken_for = likely.restorable.union(feeds(network, likely), *held)
         left = feeds(network, Snapshot()).keys() - spoken_for
         joined = spread(network, sorted(network.zones_of(device)), conducting(network, likely, unknown=False))
         if zones := left & joined.keys():

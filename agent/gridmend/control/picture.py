@@ -87,7 +87,8 @@ def why_held(network: Network, name: str, opening: Opening) -> str:
 def cautious(network: Network, memory: Memory, snapshot: Snapshot) -> Snapshot:
     """The snapshot with every switch blocked that borders on a zone which may be carrying load, or may not."""
     likely, live = memory.outages.likely, feeds(network, snapshot)
-    doubted = [sent.step for sent in memory.sent.values() if sent.state == "in-doubt"]
+    doubts = [sent for sent in memory.sent.values() if sent.state == "in-doubt"]
+    doubted = [sent.step for sent in doubts]
     if_obeyed = replace(
         likely,
         positions={**likely.positions, **{step.device: "closed" for step in doubted if step.action == "close"}},
@@ -105,7 +106,11 @@ def cautious(network: Network, memory: Memory, snapshot: Snapshot) -> Snapshot:
             name for zone in attached for name in network.zones[zone].switches if conducts(network.switches[name])
         )
         blocked |= dict.fromkeys(closed, "is joined to a fault, and isolation is left to others")
-    return replace(snapshot, blocked=blocked | dict(snapshot.blocked))
+    # A switch that may yet open would interrupt what is restored through it, so it guards its zones as a tag does.
+    opening = {
+        sent.step.device for sent in doubts if sent.step.action == "open" and snapshot.now_s < sent.may_move_until_s
+    }
+    return replace(snapshot, blocked=blocked | dict(snapshot.blocked), tagged=snapshot.tagged | opening)
 
 
 def _equipment(network: Network, zones: set[int]) -> list[str]:

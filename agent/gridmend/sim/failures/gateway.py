@@ -152,6 +152,7 @@ class Gateway:
         self.moving.discard(device)
         is_racing |= self.last_change_s >= command.ts_s
         if objections := self.truth.objections(command):
+            is_racing |= mishap == "overrun" and objections[0].startswith("rule 5")  # slower than any bound
             if not is_racing:
                 raise RuleBrokenError(f"{command.action} {device}: {objections[0]}")
             mishap = "fail"  # the agent could not have known; a local interlock saves the day

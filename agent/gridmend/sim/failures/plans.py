@@ -46,9 +46,8 @@ class CachedPlanner:
             return min(curve.full_after_s, math.ceil(dark_s / GRAIN_S) * GRAIN_S)
 
         def younger(age_s: float) -> float:
-            return (
-                0.0 if age_s < curve.hold_s else curve.hold_s + (age_s - curve.hold_s) // curve.decay_s * curve.decay_s
-            )
+            """Decay is not rounded: a start that only seemed overloaded would license a real overload."""
+            return 0.0 if age_s < curve.hold_s else age_s
 
         return replace(
             snapshot,

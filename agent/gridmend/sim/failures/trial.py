@@ -13,7 +13,7 @@ from gridmend.sim.failures.clock import Clock
 from gridmend.sim.failures.gateway import Gateway
 from gridmend.sim.failures.shell import RuleBrokenError, Shell
 from gridmend.sim.failures.troubles import Troubles
-from gridmend.sim.failures.truth import LEFTOVERS, Truth
+from gridmend.sim.failures.truth import Truth
 
 TROUBLES_S = 90.0
 ROUND_S = 30.0
@@ -131,7 +131,7 @@ class Trial:
 
     def _come_to_rest(self) -> State:
         """The operator approves what is proposed, resumes a held agent, and releases all that it has set aside."""
-        resumed, leftovers = False, sorted(self.network.switches) if self.truth.held.get(LEFTOVERS) else []
+        resumed, leftovers = False, sorted(self.network.switches) if self.truth.was_closed_in_the_dark else []
         for _ in range(MAX_ROUNDS):
             self.clock.run_for(ROUND_S)
             state = self.shell.controller.state(self.clock.now_s)

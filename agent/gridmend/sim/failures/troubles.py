@@ -12,7 +12,6 @@ from gridmend.messages.outbound import Notice, PlanMessage
 from gridmend.sim.failures.clock import Clock
 from gridmend.sim.failures.gateway import Gateway
 from gridmend.sim.failures.shell import Shell
-from gridmend.sim.failures.truth import LEFTOVERS
 
 
 class Troubles:
@@ -59,7 +58,6 @@ class Troubles:
     def _hear(self, notice: Notice) -> None:
         if notice.code == "operator-accepted" and notice.device:
             self._truth.lift(notice.device)
-            self._truth.lift(LEFTOVERS)
 
     def pause(self) -> None:
         self.request(self._random.choice(["pause", "abort"]))

@@ -16,7 +16,6 @@ from gridmend.grid.snapshot import Pickup, Snapshot
 from gridmend.messages.outbound import Command
 
 SUPPLY = "supply"
-LEFTOVERS = "a switch that was closed again in the dark"
 SLACK = 0.005  # in pu or of a rating: the planner's tap history is not the field's
 
 
@@ -38,6 +37,7 @@ class Truth:
     moved: set[str] = field(default_factory=set)  # healthy loads that a command has made dark
     dark_since: dict[str, float] = field(default_factory=dict)
     pickups: dict[str, Pickup] = field(default_factory=dict)
+    was_closed_in_the_dark: bool = False  # a deliberate opening; the agent still waits for a release
     is_repaired: bool = False  # rule 5 ends once the faults are cleared
 
     def __post_init__(self) -> None:
@@ -88,13 +88,13 @@ class Truth:
         self._follow(now_s)
         self.outage = (self.outage | (was_lit - self.lit)) - (self.lit - was_lit)
         self.restored &= self.lit & was_lit
-        for load in self.lit - was_lit:  # the agent may never hear of so short an outage, and so of its cold load
-            self.pickups.pop(load, None)
         if not closed:
             self.held[device] = was_live - self.live
-        elif device in self.held:
-            self.held.setdefault(LEFTOVERS, set()).update(self.held.pop(device))
+        elif self.held.pop(device, None):
+            self.was_closed_in_the_dark = True
         self.tolerate(now_s)
+        for load in self.lit - was_lit:  # the agent may never hear of so short an outage, and so of its cold load
+            self.pickups.pop(load, None)
         return was_live - self.live
 
     def lift(self, device: str) -> None:
