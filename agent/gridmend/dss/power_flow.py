@@ -143,12 +143,12 @@ class PowerFlow:
         for control in self._controls.to_turn(state):
             self._enable(control, True)
         self._controls.restore(state)
-        self._reported = ControlState({}, {})
         self._is_stale = True
 
     def reset(self) -> None:
         """Forgets all history."""
         self.restore(self._normal)
+        self._reported = ControlState({}, {})
 
     def _follow_topology(self, snapshot: Snapshot, live: set[int], *, unknown: bool) -> None:
         network = self.network

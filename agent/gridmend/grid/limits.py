@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gridmend.grid.network import Network
 
 Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 Kind = Literal["low voltage", "high voltage", "overload", "active overload", "reactive overload"]
 
 

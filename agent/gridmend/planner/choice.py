@@ -22,6 +22,16 @@ class Choice:
     state: Snapshot  # with its cold load settled
 
 
+@dataclass(frozen=True)
+class Shortfall:
+    """Loads that are too large for any of them to come on last under a limit."""
+
+    limit: int
+    lack: float  # the further headroom that the smallest would need
+    loads: tuple[str, ...]
+    lost: float = 0.0  # the worth of all that is dropped for this and any further shortfall
+
+
 def _is_on(variable: Variable) -> bool:
     return bool((variable.lb if variable.value is None else variable.value) > 0.5)
 

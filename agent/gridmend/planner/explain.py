@@ -13,7 +13,7 @@ from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds, spread
 from gridmend.planner.linear_flow import LinearFlow
 from gridmend.planner.linear_network import LinearNetwork
-from gridmend.planner.search import Findings
+from gridmend.planner.pursuit import Findings
 from gridmend.planner.verify import SETTLED_S, Verifier
 from gridmend.planner.worth import Worth
 
@@ -90,8 +90,8 @@ def _why_left(
         if is_dark or flow.forest.path_sums(flow.gradient(limit).weights)[nearby].real.max(initial=0.0) > 0:
             margins[limit] = 1.0 if is_dark else verifier.allowed[limit] - findings.best.reading.stress[limit]
     if margins:
-        limit = linear.table.limits[min(margins, key=margins.__getitem__)]
-        return DarkArea(zones=(), kw=0, cause="limit", why=f"supplying it would cause {limit}", limit=limit.place)
+        nearest = linear.table.limits[min(margins, key=margins.__getitem__)]
+        return DarkArea(zones=(), kw=0, cause="limit", why=f"supplying it would cause {nearest}", limit=nearest.place)
     if findings.failures:
         return DarkArea(zones=(), kw=0, cause="limit", why=f"no safe way was found ({findings.failures[-1]})")
     if findings.cut_short:

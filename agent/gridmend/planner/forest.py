@@ -1,6 +1,7 @@
 """Trees of buses, numbered so that flows and voltage drops are prefix sums."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -35,7 +36,7 @@ class Forest:
             if (parent := visits[place][3]) >= 0:
                 sizes[parent] += sizes[place]
         self.visits = visits
-        self.buses, edges, signs, _, depths = np.array(visits, dtype=np.intp).reshape(-1, 5).T
+        self.buses, edges, signs, _, depths = np.fromiter(chain.from_iterable(visits), np.intp).reshape(-1, 5).T
         self._place: Indices = np.full(self._bus_count, -1)
         self._place[self.buses] = places = np.arange(len(visits))
         below_root = edges >= 0
@@ -55,7 +56,7 @@ class Forest:
     def fingerprints(self, buses: Sequence[int]) -> Complexes:
         """Equal in size for two edges if the same ones of these buses lie beyond them, and zero if none does."""
         marks = np.zeros((self._bus_count, 3), dtype=complex)
-        marks[list(buses), 0] = 1 + np.random.default_rng(0).random(len(buses))
+        marks[list(buses), 0] = 2 + np.sin(np.arange(len(buses)) ** 2 + 1.0)  # no two sums of these agree
         return self.flows(marks)
 
     def path_sums(self, values: NDArray[Number]) -> NDArray[Number]:

@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.grid.limits import Floats, Reading
+from gridmend.grid.limits import Flags, Floats, Reading
 from gridmend.grid.snapshot import Snapshot
-from gridmend.planner.choice import Choice
+from gridmend.planner.choice import Choice, Shortfall
 from gridmend.planner.forest import Complexes
 from gridmend.planner.linear_flow import Gradient, LinearFlow, loading_gradient, loadings, worst_of_each
 from gridmend.planner.linear_network import LinearNetwork
 from gridmend.planner.milp import Terms, Variable
 from gridmend.planner.routes import Arc
+from gridmend.planner.scope import SUPPLY
 from gridmend.planner.stage1_flows import Flows
 from gridmend.planner.stage1_model import TopologyModel
 from gridmend.planner.verify import OVERSHOOT, Verifier
@@ -25,6 +26,7 @@ _VOLTAGE_ROWS_A_ROUND = 9
 _TRUSTED_PU = 0.002  # a row made further than this beyond its limit takes only part of the excess, and is refined later
 _TRUSTED_SHARE = 0.5
 _REGULATOR_RANGE_PU = 0.1
+_EXACT_CUTS = 4
 _RATIONS = (0.85, 0.5)
 
 
@@ -43,6 +45,7 @@ class Lessons:
         self._true_per_linear = _ratios(verifier.reading.stress[self._first :] + 1, present)
         self._reserve = np.zeros_like(self._idle)
         self._room: dict[int, Variable] = {}
+        self._shortfalls = 0
         self._rationed: Counter[str] = Counter()
         self.limits: dict[int, None] = {}  # all that a solution has come up against, in order
         self._island_energy()
@@ -151,7 +154,7 @@ class Lessons:
         gains = (self._caps() - before)[[limit - self._first for limit in self._room]]
         return bool(gains.max(initial=0.0) > 4 * OVERSHOOT)
 
-    def _measure(self, choice: Choice, reading: Reading) -> tuple[Floats, Floats, np.ndarray]:
+    def _measure(self, choice: Choice, reading: Reading) -> tuple[Floats, Floats, Flags]:
         """The linear loadings, the true loading for each unit of them, and which are near enough to their limits."""
         linear, true = loadings(self._linear, self._start, choice.flows), reading.stress[self._first :] + 1
         is_near = np.maximum(linear / self._caps(), true) > 1 + _NEARLY_BROKEN
@@ -214,12 +217,38 @@ class Lessons:
 
     # From Stage 2
 
-    def reserve(self, choice: Choice, limit: int, shortfall: float) -> bool:
-        """Keeps headroom under a limit for the cold load that did not fit. True if that rules the choice out."""
-        self.limits[limit] = None
-        if limit < self._first:
+    def make_room(self, choice: Choice, shortfall: Shortfall) -> bool:
+        """Rules out the cold load that did not fit. True if that rules the choice out."""
+        self.limits[shortfall.limit] = None
+        if shortfall.limit < self._first:
             self._verifier.probe(choice.state)  # for its taps
-            return self._add_voltages(choice, {limit: shortfall})
+            return self._add_voltages(choice, {shortfall.limit: shortfall.lack})
+        self._shortfalls += 1
+        if self._shortfalls > _EXACT_CUTS:
+            return self._reserve_headroom(choice, shortfall.limit, shortfall.lack)
+        self._cut_combination(choice, shortfall)
+        return True
+
+    def _cut_combination(self, choice: Choice, shortfall: Shortfall) -> None:
+        """These loads share the limit again only if healthy load makes way. Shedding smaller ones would not help."""
+        milp, loads = self._milp, self._network.loads
+        blocks = {milp.scope.block_of[loads[load].zone] for load in shortfall.loads} - {SUPPLY}
+        together = [milp.routes[choice.routes[block]] for block in sorted(blocks)]
+        together += [milp.pickups[load] for load in shortfall.loads if load in milp.pickups]
+        milp.whole.update(shortfall.loads)
+        gradient = loading_gradient(self._linear, self._start, choice.flows, shortfall.limit)
+        healthy = {id(milp.routes[route]): route for route in milp.routes if milp.scope.blocks[route.arc.child].is_live}
+        terms = [term for term in self._flows.terms_for(gradient.weights) if id(term[1]) in healthy]
+        chosen = set(choice.routes.values())
+        most = sum(factor for factor, variable in terms if healthy[id(variable)] in chosen) - shortfall.lack - OVERSHOOT
+        relief = max(self._flows.highest(gradient.weights) - most, 1.0)
+        milp.require(
+            [*terms, *((relief, variable) for variable in together), (0.0, milp.one)],
+            at_most=most + relief * len(together),
+        )
+
+    def _reserve_headroom(self, choice: Choice, limit: int, shortfall: float) -> bool:
+        """Blunter than a cut, since it binds whatever loads come, but it ends the search sooner."""
         row = limit - self._first
         loading = loadings(self._linear, self._start, choice.flows)[row]
         kept = 1 + self._verifier.allowed[limit] - loading * self._true_per_linear[row]

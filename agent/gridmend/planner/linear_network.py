@@ -8,7 +8,7 @@ import numpy as np
 
 from gridmend.grid.demand import Demand
 from gridmend.grid.limits import LimitTable
-from gridmend.grid.network import Branch, Network, Nodes, Shunt
+from gridmend.grid.network import Branch, Der, Network, Nodes, Shunt, Source
 from gridmend.grid.snapshot import Snapshot
 from gridmend.planner.forest import Complexes, Forest, Indices
 
@@ -21,9 +21,11 @@ class LinearNetwork:
 
     def __init__(self, network: Network, table: LimitTable) -> None:
         self.network, self.table, self.demand = network, table, Demand(network)
-        supplies = {**network.sources, **network.formers}
+        supplies: dict[str, Source | Der] = {**network.sources, **network.formers}
+        self._supplies = supplies
         self.bus = {name: number for number, name in enumerate([*network.buses, *supplies])}
-        self.bus_zone = np.array([place.zone for place in (*network.buses.values(), *supplies.values())], dtype=np.intp)
+        zones = [bus.zone for bus in network.buses.values()] + [supply.zone for supply in supplies.values()]
+        self.bus_zone = np.array(zones, dtype=np.intp)
         self.edge: dict[str, int] = {}
         self.ends: list[tuple[int, int]] = []
         self.neighbours: list[list[tuple[int, int, int]]] = [[] for _ in self.bus]
@@ -99,9 +101,7 @@ class LinearNetwork:
     def _primary_frames(self) -> dict[int, Complexes]:
         """For each bus behind a transformer that mixes phases, how power at its nodes falls on the primary's."""
         network = self.network
-        closed = [
-            name for name, device in (*network.switches.items(), *network.sources.items()) if device.normally_closed
-        ]
+        closed = [name for name in (*network.switches, *network.sources) if network.elements[name].normally_closed]
         visits = self.forest(closed, [self.bus[name] for name in network.sources]).visits
         frames: dict[int, Complexes] = {}
         for bus, edge, sign, parent, _ in visits:
@@ -140,7 +140,7 @@ class LinearNetwork:
                 self.log_ratio[edge, phases] = 2 * math.log(branch.ratio)
         for name, source in network.sources.items():
             ohms[self.edge[name]], kv[self.edge[name]] = source.ohms * np.eye(3), network.buses[source.bus].kv or 1.0
-        for name, supply in (*network.sources.items(), *network.formers.items()):
+        for name, supply in self._supplies.items():
             self.log_ratio[self.edge[name]] = 2 * math.log(supply.voltage_pu or 1.0)
         self.drop[:] = 2 * ohms.conj() * coupling * (3 / 1000 / kv**2)[:, None, None]
 

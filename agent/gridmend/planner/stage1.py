@@ -110,8 +110,8 @@ class Stage1:
 
     def _topology(self, to_beat: float) -> float | None:
         is_relaxed = len(self._milp.pickups) > _FEW_PICKUPS
-        for picked in self._milp.pickups.values():
-            picked.domain = UnitInterval if is_relaxed else Binary
+        for load, picked in self._milp.pickups.items():
+            picked.domain = UnitInterval if is_relaxed and load not in self._milp.whole else Binary
         gap = 0.9 * self._worth.operation if is_relaxed or self.is_large else self._worth.tap_step / 2
         worth = self._screened(gap, _LARGE_MODEL_NODES if self.is_large else _MAX_NODES, to_beat)
         if (self._may_transfer or not self.can_transfer) and self._solver.bound > -math.inf:

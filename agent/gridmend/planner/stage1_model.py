@@ -13,6 +13,8 @@ from gridmend.planner.routes import Arc, Route, find_routes
 from gridmend.planner.scope import SUPPLY, Link, Scope
 from gridmend.planner.worth import Worth
 
+_WHOLE_PICKUPS = 6
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -44,6 +46,9 @@ class TopologyModel:
         self.undisturbed = self._undisturbed()
         self.reachable = sorted(load for load in snapshot.dark_since if network.loads[load].zone in scope.block_of)
         self.pickups = self._load_pickup()
+        # The pickups that stay whole while the topology is chosen: a sliver of a large load is no answer.
+        self.whole = set(sorted(self.pickups, key=worth.of, reverse=True)[:_WHOLE_PICKUPS])
+        self._island_pickup()
         self.taps, self.capacitors = self._tap_settings(taps), self._capacitor_settings()
         self._operations()
         self.model.loss = Objective(expr=weighted_sum((-gain, variable) for gain, variable in self._gains))
@@ -146,10 +151,31 @@ class TopologyModel:
         self._gains += [(gain, self.live[block]) for block, gain in by_block.items()]
         return pickups
 
+    def _island_pickup(self) -> None:
+        """No island takes a load whose cold peak alone is more than its unit's rating."""
+        network, snapshot = self._network, self._snapshot
+        islands = {
+            route: route.arcs[-1].link.devices[0] for route in self.routes if route.arcs[-1].link.zones[0] == SUPPLY
+        }
+        for load, picked in self.pickups.items():
+            peak_kw = snapshot.normal_kw(network, load) * network.site.cold_load.factor(-snapshot.dark_since[load])
+            routes = self._routes_to[self.scope.block_of[network.loads[load].zone]]
+            too_small = [
+                route
+                for route in routes
+                if route in islands and peak_kw > snapshot.former_limit_kw(network, islands[route])
+            ]
+            if too_small:
+                self.require([(1, picked), *((1, self.routes[route]) for route in too_small)], at_most=1)
+
     def _operations(self) -> None:
         """Every change from the present state costs; a switch between dark blocks keeps its position for nothing."""
         for number, block in self.scope.blocks.items():
             self._gains += [(-self._worth.opening(fence), self.live[number]) for fence in block.fence]
+        for route, chosen in self.routes.items():
+            block = self.scope.blocks[route.arc.child]
+            if block.is_live and not (head := route.arcs[-1].link).closed and head.zones[0] == SUPPLY:
+                self._gains.append((-self._worth.islanding(block.zones), chosen))
         for link in self.scope.links:
             used = [(1.0, variable) for variable in self.use_of(link)]
             if not link.closed:

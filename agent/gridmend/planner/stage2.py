@@ -9,6 +9,7 @@ from gridmend.grid.plan import Step
 from gridmend.grid.snapshot import Position, Snapshot
 from gridmend.grid.transitions import operate
 from gridmend.planner.changes import Changes, Section
+from gridmend.planner.choice import Shortfall
 from gridmend.planner.headroom import Headroom
 from gridmend.planner.linear_network import LinearNetwork
 from gridmend.planner.milp import Deadline
@@ -30,7 +31,16 @@ class Outcome:
     steps: tuple[Step, ...]
     end: Snapshot
     reading: Reading  # of the end state, settled
-    shortfall: tuple[int, float] | None = None  # a limit that left cold load no room, and the headroom that it lacked
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A target, and what its cold load allows."""
+
+    target: Target
+    headroom: Headroom
+    timing: Timing
+    shortfall: Shortfall | None
 
 
 class Stage2:
@@ -59,20 +69,21 @@ class Stage2:
     def _changes(self, end: Snapshot) -> Changes:
         return Changes(self._network, self.start, end, to_normal=self._to_normal)
 
-    def realise(self, target: Target) -> Outcome | Failure:
+    def draft(self, target: Target) -> Draft:
         changes = self._changes(target.choice.state)
         sections = changes.sections(held=())
         commands = len(sections) + len({move for section in sections for move in section.opens})
         first_s = self.start.now_s + commands * self._network.site.policy.step_s
         headroom = Headroom(self._linear, self._verifier, self.start, target, first_s)
+        timing = Timing(self._network, changes, headroom, self._worth, first_s)
+        return Draft(target, headroom, timing, timing.shortfall())
+
+    def realise(self, draft: Draft) -> Outcome | Failure:
         for _ in range(_MAX_RETIMINGS):
-            staging = Staging()
-            if headroom.limits:
-                staging = Timing(self._network, changes, headroom, self._worth, first_s).solve(self._deadline)
-            outcome, is_retimed = self._sequence(
-                self._without(target.choice.state, staging.dropped), staging, headroom, target.is_safe
-            )
-            if not is_retimed or self._deadline.passed():
+            staging = draft.timing.solve(self._deadline)
+            changes = self._without(draft.target.choice.state, staging.dropped)
+            outcome, is_retimed = self._sequence(changes, staging, draft.headroom, draft.target.is_safe)
+            if not is_retimed or self._deadline.passed(share=1.0):
                 break
         return outcome
 
@@ -103,7 +114,7 @@ class Stage2:
             number, failed = next(((number, failed) for number, failed in attempts if failed), (0, None))
             if failed is None:
                 later = sorted((section for section in sections if turn[section]), key=turn.__getitem__)
-                return self._finish(trial, later, staging, headroom), False
+                return self._finish(trial, later, headroom), False
             failure = failed
             if (
                 failed.move
@@ -135,9 +146,7 @@ class Stage2:
             operate(self._network, before, failure.move.device, failure.move.action), failure.reading
         )
 
-    def _finish(
-        self, trial: Trial, later: Sequence[Section], staging: Staging, headroom: Headroom
-    ) -> Outcome | Failure:
+    def _finish(self, trial: Trial, later: Sequence[Section], headroom: Headroom) -> Outcome | Failure:
         waiting = list(later)
         while waiting and not self._deadline.passed(share=1.0):
             section = self._next_pickup(trial, waiting, headroom)
@@ -146,7 +155,7 @@ class Stage2:
                 waiting = [other for other in waiting if not other.lies_beyond(section)]
         if self._to_normal:
             self._hand_back(trial)
-        return trial.finish() or Outcome(tuple(trial.steps), trial.snapshot, trial.reading, staging.shortfall)
+        return trial.finish() or Outcome(tuple(trial.steps), trial.snapshot, trial.reading)
 
     def _next_pickup(self, trial: Trial, waiting: Sequence[Section], headroom: Headroom) -> Section:
         """The first to fit, of those that compete with none before them: each feeder keeps its own order."""

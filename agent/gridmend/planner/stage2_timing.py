@@ -1,14 +1,15 @@
 """Stage 2's timing MILP: which loads and zones to hold back under cold load, and in what order to pick them up."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pyomo.core import Binary, ConcreteModel, ConstraintList, Objective, UnitInterval, Var
 
-from gridmend.grid.limits import Floats
+from gridmend.grid.limits import Flags, Floats
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Pickup
 from gridmend.planner.changes import Changes
+from gridmend.planner.choice import Shortfall
 from gridmend.planner.headroom import LONGEST_DECAYS, Headroom
 from gridmend.planner.milp import Deadline, Model, Solver, weighted_sum
 from gridmend.planner.worth import Worth
@@ -37,7 +38,6 @@ class Unit:
 class Staging:
     held: tuple[str, ...] = ()  # the devices that close after the first wave, in order
     dropped: tuple[str, ...] = ()  # those whose load never fits
-    shortfall: tuple[int, float] | None = None  # the limit that made the first drop, and the headroom that it lacked
 
 
 @dataclass
@@ -45,7 +45,7 @@ class _Peeled:
     last_first: list[int] = field(default_factory=list)
     tail: list[int] = field(default_factory=list)  # those of them that were taken off for want of room at the end
     dropped: list[int] = field(default_factory=list)
-    shortfall: tuple[int, float] | None = None
+    shortfall: Shortfall | None = None
 
 
 class Timing:
@@ -55,7 +55,7 @@ class Timing:
         self._units = self._find_units()
         self._index = {unit: number for number, unit in enumerate(self._units)}
         self._values = np.array([sum(map(worth.of, unit.loads)) for unit in self._units])
-        self._effects = np.array([headroom.effect(unit.loads) for unit in self._units]).reshape(len(self._units), -1).T
+        self._effects = np.zeros((0, len(self._units)))
         self._beyond = np.eye(len(self._units), dtype=bool)  # [u, v]: v is u or lies beyond it
         for unit in reversed(self._units):
             if unit.parent:
@@ -92,18 +92,25 @@ class Timing:
         is_alone = sum(start.position(network, other) == "closed" for other in bank) == 1
         return is_alone and not start.why_inoperable(network, name)
 
+    def shortfall(self) -> Shortfall | None:
+        peeled = self._peel()
+        lost = float(self._values[self._at_or_beyond(peeled.dropped)].sum())
+        return replace(peeled.shortfall, lost=lost) if peeled.shortfall else None
+
     def solve(self, deadline: Deadline) -> Staging:
         """A backward pass settles what can be restored and which small units go last; the MILP times the others."""
-        peeled = _Peeled()
-        self._peel(peeled)
-        gone = self._beyond[peeled.dropped].any(axis=0)
+        peeled = self._peel()
+        gone = self._at_or_beyond(peeled.dropped)
         order = [unit for unit in reversed(peeled.last_first) if not gone[unit]]
         tail = [unit for unit in order if unit in peeled.tail]
         if len(order) > len(tail):
-            timed = self._time_waves(~self._beyond[tail + peeled.dropped].any(axis=0), deadline)
+            timed = self._time_waves(~self._at_or_beyond(tail + peeled.dropped), deadline)
             if timed is not None:
                 order = min(timed + tail, order, key=lambda held: self._cost(held, peeled.dropped))
-        return Staging(self._devices(order), self._devices(peeled.dropped), peeled.shortfall)
+        return Staging(self._devices(order), self._devices(peeled.dropped))
+
+    def _at_or_beyond(self, units: list[int]) -> Flags:
+        return np.asarray(self._beyond[units].any(axis=0))
 
     def _devices(self, units: list[int]) -> tuple[str, ...]:
         return tuple(self._units[unit].device for unit in units)
@@ -111,12 +118,15 @@ class Timing:
     def _left(self, *times_s: float) -> Floats:
         return self._headroom.left(self._changes.start.pickups, np.array(times_s))
 
-    def _peel(self, peeled: _Peeled) -> None:
+    def _peel(self) -> _Peeled:
         """Takes off a unit that could go last, again and again, until the rest fits at once.
 
         Taking one off only frees room, so this finds an order whenever there is one.
         """
-        curve, factor = self._curve, self._headroom.factor
+        curve, factor, peeled = self._curve, self._headroom.factor, _Peeled()
+        if not self._headroom.limits:
+            return peeled
+        self._effects = np.array([self._headroom.effect(unit.loads) for unit in self._units]).T
         late_s = self._first_s + curve.hold_s + (LONGEST_DECAYS - 1) * curve.decay_s
         first, late = factor(self._first_s, self._first_s), factor(late_s, late_s)
         settled = factor(late_s, 2 * late_s - self._first_s)
@@ -133,7 +143,7 @@ class Timing:
             ].sum(axis=0)
             useful = on & self._may_hold & (relief > 0)
             if not useful.any():
-                return
+                break
             need = (late - settled)[:, None] * effects
             lack = np.where(effects > 0, need - free[:, None], -np.inf)
             fits = useful & (lack.max(axis=0) <= 0)
@@ -148,12 +158,15 @@ class Timing:
                 nearest = int(np.where(useful, lack.max(axis=0), np.inf).argmin())
                 row = int(lack[:, nearest].argmax())
                 needed = min(lack[row, nearest], over[row] / first[row] if over[row] > 0 else np.inf)
-                peeled.shortfall = peeled.shortfall or (self._headroom.limits[row], float(needed))
+                stuck = np.flatnonzero(on & (self._effects[row] > 0))
+                loads = tuple(load for unit in stuck for load in self._units[unit].loads)
+                peeled.shortfall = peeled.shortfall or Shortfall(self._headroom.limits[row], float(needed), loads)
                 unit = int(np.where(on & self._may_hold & (effects[row] > 0), values, np.inf).argmin())
                 peeled.dropped.append(unit)
             on &= ~groups[unit]
+        return peeled
 
-    def _time_waves(self, included: np.ndarray, deadline: Deadline) -> list[int] | None:
+    def _time_waves(self, included: Flags, deadline: Deadline) -> list[int] | None:
         curve, step_s = self._curve, self._network.site.policy.step_s
         times_s = [self._first_s + share * curve.hold_s + decays * curve.decay_s for share, decays in _WAVES]
         spans_s = np.diff([*times_s, times_s[-1] + curve.hold_s + LONGEST_DECAYS * curve.decay_s]).tolist()
@@ -227,7 +240,7 @@ class Timing:
         pickups, lost, energy = dict(start.pickups), 0.0, 0.0
         done: list[tuple[list[str], float]] = []
         for turn, group in enumerate([np.ones(len(self._units), dtype=bool), *self._beyond[held]]):
-            members = np.flatnonzero(group & ~self._beyond[held[turn:] + dropped].any(axis=0))
+            members = np.flatnonzero(group & ~self._at_or_beyond(held[turn:] + dropped))
             loads = [load for member in members for load in self._units[member].loads]
             after_s = next((at_s for rival, at_s in done[::-1] if self._headroom.compete(rival, loads)), first_s)
             at_s = self._headroom.earliest_s(loads, pickups, after_s + step_s) if turn else first_s

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.dss.power_flow import ControlState, PowerFlow
+from gridmend.dss.controls import ControlState
+from gridmend.dss.power_flow import PowerFlow
 from gridmend.grid.interlocks import refusal
 from gridmend.grid.limits import Floats, Reading
 from gridmend.grid.plan import Action, Purpose, Step

@@ -12,6 +12,7 @@ _ISLAND_OPERATIONS = 2.0
 _DETOUR_OPERATIONS = 1.5  # on the way back to normal, so that a move that ends no nearer is not made
 _LOAD_SWITCH_OPERATIONS = 0.05
 _TAP_STEP_OPERATIONS = 0.01
+_ISLANDED_MOVES = 30
 _MOVED_SHARE = 0.001  # of equal plans, the one that interrupts less healthy load
 
 
@@ -27,7 +28,7 @@ class Worth:
         return self._network.loads[load].weight * self._snapshot.normal_kw(self._network, load)
 
     def of(self, load: str) -> float:
-        """Healthy load that a half-made transfer left dark outranks the whole outage, and so does a return to normal."""
+        """Healthy load that is dark outranks the whole outage. So does any load on the way back to normal."""
         if load in self._snapshot.outage and not self._to_normal:
             return self.weighted_kw(load)
         return self.weighted_kw(load) + self.outage + 100 * self.operation
@@ -36,6 +37,10 @@ class Worth:
         if self._to_normal:
             return 0.0
         return _MOVED_SHARE * sum(self.weighted_kw(load) for zone in zones for load in self._network.zones[zone].loads)
+
+    def islanding(self, zones: Iterable[int]) -> float:
+        """Healthy load that waits for a unit which never answers cannot be put back, as the unit may be running."""
+        return _ISLANDED_MOVES * self.moving(zones)
 
     def opening(self, link: Link) -> float:
         return sum(self._change(device, closes=False) for device in link.devices)

@@ -1,0 +1,111 @@
+"""Takes Stage 1's targets to Stage 2, and Stage 2's failures back."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from gridmend.grid.plan import Step
+from gridmend.planner.scope import Scope
+from gridmend.planner.stage1 import Stage1, Target
+from gridmend.planner.stage2 import Draft, Outcome, Stage2
+from gridmend.planner.verify import Failure, Verifier
+from gridmend.planner.worth import Worth
+
+SecondOpinion = Callable[[Sequence[Step]], Failure | None]
+
+TOPOLOGIES = 24  # the search is bounded by counts rather than seconds, which keeps plans repeatable
+_NEAR_ENOUGH = 0.005  # of the outage: less than this lost to cold load is not worth another round
+
+
+@dataclass
+class Findings:
+    """The best verified outcome so far, and what stood in the way of a better one."""
+
+    best: Outcome
+    scope: Scope
+    worth: float = 0.0
+    bound: float = 0.0
+    limits: dict[int, None] = field(default_factory=dict)
+    failures: list[Failure] = field(default_factory=list)
+    cut_short: bool = False
+    stage1_s: float = 0.0
+    stage2_s: float = 0.0
+
+
+class Pursuit:
+    def __init__(
+        self,
+        findings: Findings,
+        stage1: Stage1,
+        stage2: Stage2,
+        worth: Worth,
+        second_opinion: SecondOpinion,
+        clock: "Stopwatch",
+    ) -> None:
+        self.findings, self.stage1, self._stage2, self._worth = findings, stage1, stage2, worth
+        self._second_opinion, self._clock = second_opinion, clock
+
+    @property
+    def gave_up(self) -> bool:
+        return self.stage1.bound > self.findings.worth + self._worth.operation
+
+    def pursue(self, *, may_transfer: bool, topologies: int, to_beat: float = 0.0) -> None:
+        """Goes on until a target is met, or none is left that beats both `to_beat` and the best outcome.
+
+        A target whose cold load does not all fit is put by, and sequenced only if nothing better turns up.
+        """
+        most = self.stage1.topologies + (topologies if self.stage1.is_large else TOPOLOGIES)
+        put_by: Draft | None = None
+        while target := self._propose(may_transfer, to_beat, most):
+            draft = self._stage2.draft(target)
+            self.findings.stage2_s += self._clock.lap_s()
+            if (shortfall := draft.shortfall) and shortfall.lost > _NEAR_ENOUGH * self._worth.outage:
+                if (attainable := target.choice.worth - shortfall.lost) > max(to_beat, self.findings.worth):
+                    put_by, to_beat = draft, attainable
+                if not self.stage1.lessons.make_room(target.choice, shortfall):
+                    break
+            elif self._try(draft):
+                put_by = None if self.findings.worth >= to_beat else put_by
+                break
+            elif not self._learn(target):
+                break
+        if put_by:
+            self._try(put_by)
+
+    def _propose(self, may_transfer: bool, to_beat: float, most: int) -> Target | None:
+        to_beat = max(to_beat, self.findings.worth) + self._worth.tap_step
+        target = self.stage1.propose(may_transfer=may_transfer, to_beat=to_beat, max_topologies=most)
+        self.findings.stage1_s += self._clock.lap_s()
+        self.findings.limits |= self.stage1.lessons.limits
+        return target
+
+    def _try(self, draft: Draft) -> bool:
+        """Sequences a draft, and keeps it if it is the best yet. False if it failed."""
+        findings = self.findings
+        outcome = self._stage2.realise(draft)
+        findings.stage2_s += self._clock.lap_s()
+        if isinstance(outcome, Outcome):
+            outcome = self._second_opinion(outcome.steps) or outcome
+        if isinstance(outcome, Failure):
+            findings.failures.append(outcome)
+            return False
+        findings.limits |= dict.fromkeys(draft.headroom.limits)
+        if (worth := self._worth.of_steps(outcome.steps, outcome.end)) > findings.worth:
+            findings.best, findings.worth = outcome, worth
+        return True
+
+    def _learn(self, target: Target) -> bool:
+        move = self.findings.failures[-1].move
+        return self.stage1.lessons.discourage(target.choice, move.device if move else None)
+
+
+class Stopwatch:
+    """Times the stages, less what they spend in AC power flow."""
+
+    def __init__(self, verifier: Verifier) -> None:
+        self._verifier = verifier
+        self._last_s = time.perf_counter() - verifier.spent_s
+
+    def lap_s(self) -> float:
+        before_s, self._last_s = self._last_s, time.perf_counter() - self._verifier.spent_s
+        return self._last_s - before_s
