@@ -40,7 +40,7 @@ def test_a_viewer_strikes_a_fault_in_the_console_and_sigterm_stops_every_part():
             with tab(browser) as page:
                 page.goto(url)
                 expect(page.locator(".phase")).to_have_text("Normal")
-                click_on(page, page.locator('[data-line="line.quay_street"]').first)
+                click_on(page, page.locator('[data-line="line.park_road"]').first)
                 expect(page.locator(".phase")).to_have_text("Restored")
                 page.get_by_role("button", name="Repair").click()
                 assert any("is cleared" in words for words in demo.stdout)
@@ -50,6 +50,6 @@ def test_a_viewer_strikes_a_fault_in_the_console_and_sigterm_stops_every_part():
                 expect(page.locator(".phase")).to_have_text("Normal")
         finally:
             demo.terminate()
-        assert "close line.sw_quay" in demo.stdout.read()
+        assert "close line.sw_college" in demo.stdout.read()
     assert demo.returncode == 0
     assert len(parts) == 2 and not any(part.is_running() for part in parts)

@@ -79,7 +79,7 @@ def table_records(
                 spool.execute("INSERT INTO written VALUES (?, ?)", (number, json.dumps(row)))
             # Where decimals have commas, spreadsheets separate with semicolons.
             if header.delimiter == "," and not spelling.decimal_mark:
-                spelling = Spelling(spelling.zone, spelling.date_order, "point")
+                spelling = replace(spelling, decimal_mark="point")
             rows = ((number, json.loads(cells)) for number, cells in spool.execute("SELECT * FROM written"))
             spool.executemany("INSERT INTO timed VALUES (?, ?, ?, ?)", _timed(path, rows, spelling, skips))
             yield from _in_order(spool)
@@ -127,9 +127,8 @@ def _learn(spelling: Spelling, row: Row) -> Spelling:
     """The first row that shows a convention settles it for the file. A row that breaks it is then an error."""
     if not spelling.date_order and (order := date_order_shown_by(row.get("date") or row.get("time", ""))):
         spelling = replace(spelling, date_order=order)
-    if not spelling.decimal_mark:
-        marks = (decimal_mark_shown_by(row[name]) for name in ("value", *NUMBER_FIELDS) if name in row)
-        if mark := next(filter(None, marks), None):
+    for name in ("value", *NUMBER_FIELDS):
+        if not spelling.decimal_mark and name in row and (mark := decimal_mark_shown_by(row[name])):
             spelling = replace(spelling, decimal_mark=mark)
     return spelling
 
