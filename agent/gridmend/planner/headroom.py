@@ -23,7 +23,7 @@ class Headroom:
 
     def __init__(self, linear: LinearNetwork, verifier: Verifier, start: Snapshot, target: Target, at_s: float) -> None:
         self._linear, self._verifier, self._start, self._settled = linear, verifier, start, target.reading
-        self._curve, end = linear.network.site.cold_load, target.choice.state
+        self.curve, end = linear.network.site.cold_load, target.choice.state
         self._flow = LinearFlow(linear, end)
         self.loads = sorted(start.outage.intersection(start.dark_since) - end.dark_since.keys())
         self._column = {load: column for column, load in enumerate(dict.fromkeys((*self.loads, *start.pickups)))}
@@ -32,7 +32,7 @@ class Headroom:
         self._effects = np.zeros((0, len(self._column)))  # of each load at its normal size
         self._spare: Floats = np.zeros(0)  # with none of these loads on
         self.gain: Floats = np.zeros(0)  # cold load counts for more than its size, as losses rise with its square
-        if self.loads and target.reading.converged and self._curve.peak > self._curve.settled:
+        if self.loads and target.reading.converged and self.curve.peak > self.curve.settled:
             pickups = {load: Pickup(at_s, at_s - start.dark_since[load]) for load in self.loads}
             all_at_once = replace(end, now_s=at_s, pickups={**start.pickups, **pickups})
             self._add_rows(all_at_once, self._stress_at_peak(all_at_once))
@@ -60,7 +60,7 @@ class Headroom:
         linear = self._linear
         broken = worst_of_each(linear, stress - self._verifier.allowed, self._flow.paths_to(self._column))
         columns = [linear.demand.number[load] for load in self._column]
-        rise = self._factors(state) - self._curve.settled
+        rise = self._factors(state) - self.curve.settled
         for limit in [limit for limit in broken if linear.table.limits[limit].kind != "high voltage"][:_MAX_NEW_LIMITS]:
             for gradient in self._flow.gradients(limit):
                 effects = self._flow.load_effects(gradient)[columns].clip(min=0)
@@ -74,7 +74,7 @@ class Headroom:
         room = self._verifier.allowed[limit] - self._settled.stress[limit] + slack
         self.limits.append(limit)
         self._effects = np.vstack([self._effects, effects])
-        self._spare = np.append(self._spare, room + self._curve.settled * effects.sum())
+        self._spare = np.append(self._spare, room + self.curve.settled * effects.sum())
         self.gain = np.append(self.gain, min(max(measured_share, 1.0), 1.5))
 
     def correct(self, state: Snapshot, reading: Reading) -> bool:
@@ -92,7 +92,7 @@ class Headroom:
         )[:, 0]
         row = rows[left[rows].argmin()]
         error = max(left[row] + excess[worst], 0.0) + OVERSHOOT
-        cold = float(self._effects[row] @ (self._factors(state) - self._curve.settled).clip(min=0))
+        cold = float(self._effects[row] @ (self._factors(state) - self.curve.settled).clip(min=0))
         if cold > 2 * error:
             self.gain[row] += error / cold
         else:
@@ -109,7 +109,7 @@ class Headroom:
         return self._factor(np.asarray(at_s) - self._dark_since_s, np.asarray(now_s) - at_s)
 
     def _factor(self, dark_s: float | Floats, since_s: float | Floats) -> Floats:
-        curve = self._curve
+        curve = self.curve
         share = np.minimum(dark_s / curve.full_after_s, 1.0) if curve.full_after_s else 1.0
         decay = np.exp(-np.maximum(since_s - curve.hold_s, 0.0) / curve.decay_s)
         return curve.settled + np.multiply.outer(self.gain, (curve.peak - curve.settled) * share * decay)
@@ -124,9 +124,13 @@ class Headroom:
             left -= self.effect(loads)[:, None] * self._factor(pickup.dark_s, times_s - pickup.at_s)
         return left
 
+    def left_before_pickups(self, times_s: Floats) -> Floats:
+        """The room with only the cold load that was there before the plan."""
+        return self.left(self._start.pickups, times_s)
+
     def earliest_s(self, loads: Collection[str], pickups: Mapping[str, Pickup], from_s: float) -> float | None:
         """When these loads first fit, or None if they never do."""
-        curve, effect = self._curve, self.effect(loads)
+        curve, effect = self.curve, self.effect(loads)
         times_s = from_s + np.ceil((curve.hold_s + LONGEST_DECAYS * curve.decay_s) * _SEARCH_POINTS * 100) / 100
         fits = (effect[:, None] * self.factor(times_s, times_s) <= self.left(pickups, times_s))[effect > 0].all(axis=0)
         return float(times_s[fits.argmax()]) if fits.any() else None

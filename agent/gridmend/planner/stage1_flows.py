@@ -14,7 +14,6 @@ from gridmend.planner.scope import SUPPLY
 from gridmend.planner.stage1_model import TopologyModel
 
 _NEGLIGIBLE = 1e-7
-_MINOR_SHARE = 0.1  # a group this much smaller than its block's largest travels with that one
 _OFF = -1
 _ANGLE_CLASS = 0.1  # radians: switched loads on the same phases this close in angle travel together
 
@@ -109,11 +108,6 @@ class Flows:
             kva, block = totals[member], self._scalers[member][1]
             if block != SUPPLY and kva.sum():
                 groups[block, round(np.angle(kva.sum()) / _ANGLE_CLASS), *(kva != 0).tolist()].append(member)
-        sizes = {key: abs(totals[members].sum()) for key, members in groups.items()}
-        for key in sorted(groups, key=sizes.__getitem__):
-            largest = max((other for other in groups if other[0] == key[0]), key=sizes.__getitem__)
-            if sizes[key] < _MINOR_SHARE * sizes[largest]:
-                groups[largest] += groups.pop(key)
         return groups
 
     def terms_for(self, weights: Complexes) -> Terms:
