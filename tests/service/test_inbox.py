@@ -1,3 +1,5 @@
+import threading
+
 from gridmend.service import inbox as limits
 from gridmend.service.inbox import Inbox
 
@@ -8,6 +10,20 @@ def test_a_trip_behind_a_flood_of_measurements_is_in_the_very_next_batch():
         inbox.offer_latest(number % 5_000, "measurement", 100)
     inbox.offer("trip", 100)
     assert inbox.take(0) == ["measurement"] * limits.MEASUREMENTS_PER_BATCH + ["trip"]
+
+
+def test_the_reader_of_a_flood_gives_way_until_the_trip_has_been_dealt_with(monkeypatch):
+    monkeypatch.setattr(limits, "GIVE_WAY_S", 600)
+    inbox = Inbox()
+    inbox.offer("trip", 1)
+    reader = threading.Thread(target=inbox.give_way, daemon=True)
+    reader.start()
+    assert inbox.take(0) == ["trip"]
+    reader.join(0.05)
+    assert reader.is_alive()
+    inbox.take(0)
+    reader.join(60)
+    assert not reader.is_alive()
 
 
 def test_only_the_latest_measurement_of_a_device_waits():

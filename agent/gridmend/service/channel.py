@@ -1,5 +1,6 @@
 """A link as the agent's loop sees it, which lags behind its threads by whatever waits in the inbox."""
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
@@ -8,6 +9,8 @@ from gridmend.service.inbox import MAX_BACKLOG, MAX_BACKLOG_BYTES, Inbox
 from gridmend.service.link import Link, Message
 from gridmend.service.metrics import Metrics
 from gridmend.service.planner_worker import Answer
+
+FLOOD_PER_S = 500  # fewer measurements are read at once, since those just before a trip size its load
 
 
 class Arrival(NamedTuple):
@@ -38,6 +41,7 @@ class Channel:
         self._held_bytes = 0
         self._gaps = self._gaps_seen = 0  # the link's threads count the first, and the loop the second
         self._has_overflowed = False
+        self._second = self._in_this_second = 0
         self.link = Link(
             broker,
             role,
@@ -77,11 +81,19 @@ class Channel:
         elif self.is_lossy:
             if not self._inbox.offer_latest(message.topic, Arrival(self, message), size):
                 self._metrics.drop("backlog", message.topic, "too many measurements are waiting")
+            if self._is_flooded():
+                self._inbox.give_way()
         elif not self._inbox.offer(Arrival(self, message), size):
             self._metrics.drop("backlog", message.topic, "too many messages are waiting")
             if not self._has_overflowed:
                 self._has_overflowed = True
                 self._inbox.put(Arrival(self, "overflow"))
+
+    def _is_flooded(self) -> bool:
+        second = int(time.monotonic())
+        self._in_this_second = self._in_this_second + 1 if second == self._second else 1
+        self._second = second
+        return self._in_this_second > FLOOD_PER_S
 
     def _on_up(self) -> None:
         if not self.is_lossy:

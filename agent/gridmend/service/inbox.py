@@ -12,6 +12,7 @@ MAX_MEASUREMENTS = 10_000
 MAX_MEASUREMENT_BYTES = 8 * 2**20
 BATCH = 200
 MEASUREMENTS_PER_BATCH = 25  # the most that ever stand between a trip and the controller
+GIVE_WAY_S = 0.05
 
 Item = TypeVar("Item")
 
@@ -24,6 +25,8 @@ class Inbox(Generic[Item]):
         self._measurements: dict[Hashable, tuple[Item, int]] = {}
         self._ordered_bytes = self._measurement_bytes = 0
         self._news = threading.Condition(threading.Lock())
+        self._calm = threading.Event()  # the loop has dealt with every ordered item
+        self._calm.set()
 
     def __len__(self) -> int:
         return len(self._ordered) + len(self._measurements)
@@ -36,6 +39,7 @@ class Inbox(Generic[Item]):
         """For what may never be refused, and comes at a pace that the agent sets itself."""
         with self._news:
             self._ordered.append((item, 0))
+            self._calm.clear()
             self._news.notify()
 
     def offer(self, item: Item, size: int) -> bool:
@@ -45,8 +49,13 @@ class Inbox(Generic[Item]):
                 return False
             self._ordered.append((item, size))
             self._ordered_bytes += size
+            self._calm.clear()
             self._news.notify()
             return True
+
+    def give_way(self) -> None:
+        """Pause a thread that reads measurements while the loop has better things to do with the interpreter."""
+        self._calm.wait(GIVE_WAY_S)
 
     def offer_latest(self, key: Hashable, item: Item, size: int) -> bool:
         """Queue a measurement in place of one with the same key that still waits, unless the lane is full."""
@@ -63,6 +72,8 @@ class Inbox(Generic[Item]):
     def take(self, wait_s: float) -> list[Item]:
         """A batch, or nothing after `wait_s`. Measurements lead it, as those just before a trip size its load."""
         with self._news:
+            if not self._ordered:
+                self._calm.set()
             self._news.wait_for(self.__len__, wait_s)
             keys = list(islice(self._measurements, MEASUREMENTS_PER_BATCH))
             measurements = [self._measurements.pop(key) for key in keys]
