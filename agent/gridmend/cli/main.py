@@ -1,5 +1,6 @@
 """The `gridmend` command."""
 
+import io
 import sys
 from importlib import import_module
 from importlib.metadata import version
@@ -8,6 +9,7 @@ from typing import Annotated
 import typer
 
 from gridmend.grid.errors import InputError
+from gridmend.grid.text import printable
 
 BAD_INPUT = 2
 
@@ -63,8 +65,10 @@ def build_app(wanted: str | None = None) -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell must not end the output
     try:
         build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="gridmend")
     except InputError as error:
-        print(f"gridmend: {error}", file=sys.stderr)
+        print("gridmend:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
         sys.exit(BAD_INPUT)

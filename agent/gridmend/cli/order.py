@@ -15,10 +15,8 @@ def switching_order(plan: Plan) -> str:
     lines += [_dark_line(area) for area in plan.dark]
     lines += [f"Warning: {warning}." for warning in plan.warnings]
     cut_short = "; the time limit cut the search short" if plan.cut_short else ""
-    lines.append(
-        f"Verified in AC power flow with loads from the {plan.loading_basis}, in {plan.timing.total_s:.2f} s"
-        f" (optimality gap {plan.gap:.1%}{cut_short})."
-    )
+    lines.append(f"Loading: {plan.loading_basis}.")
+    lines.append(f"Verified in AC power flow in {plan.timing.total_s:.2f} s; optimality gap {plan.gap:.1%}{cut_short}.")
     return "\n".join(map(printable, lines))
 
 

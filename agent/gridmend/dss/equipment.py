@@ -32,7 +32,7 @@ class EquipmentReader:
 
     def _base_kv(self, element: Element, terminal: int = 0) -> float:
         """The base for a terminal's rated voltage, which OpenDSS gives across the winding for one phase."""
-        across_phases = element.phase_count > 1 or all(element.nodes[terminal][:2])
+        across_phases = element.phase_count > 1 or sum(1 <= node <= 3 for node in element.nodes[terminal]) > 1
         return self._buses[element.buses[terminal]].kv / (1.0 if across_phases else math.sqrt(3))
 
     def load(self, element: Element, weight: float) -> Load:

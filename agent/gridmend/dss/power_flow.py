@@ -18,6 +18,8 @@ from gridmend.grid.topology import conducting, feeds
 
 _HOLDS_VOLTAGE = 3  # the generator model
 _REUSE_SYMBOLIC_FACTORS = 2
+_WHOLE_MATRIX = 2
+_OPEN_LOAD = 1e-7  # of its size: with no admittance at all, a load alone on its bus makes the matrix singular
 _STIFF = "r1=0 x1=0.0001 r0=0 x0=0.0001"
 
 
@@ -93,12 +95,13 @@ class PowerFlow:
         self._follow_topology(snapshot, set(live), unknown=unknown)
         self._follow_settings(snapshot, unknown=unknown)
         self._follow_loads(snapshot, unknown=unknown)
-        ending = self._settle()
+        ending = self._settle(has_supply=bool(live))
         reading = self.table.failed() if ending == "diverged" else self._read(snapshot, live)
         self._is_stale = ending != "at rest"
-        if self._is_stale:
-            self._recover()
-        return replace(reading, converged=False) if self._is_stale else reading
+        if ending == "at rest":
+            return reading
+        self._recover()
+        return replace(reading, converged=False)
 
     def _read(self, snapshot: Snapshot, live: Collection[int]) -> Reading:
         volts_pu = self._volts_pu()
@@ -108,22 +111,32 @@ class PowerFlow:
         reactive = [abs(kva.imag) / self.network.ders[name].q_max_kvar for name, kva in outputs.items()]
         return self.table.reading(live, volts_pu, np.concatenate([amps / self._limit_amps, active, reactive]))
 
-    def _settle(self) -> Ending:
+    def _settle(self, *, has_supply: bool) -> Ending:
         try:
-            if self._is_stale:
-                self._engine.Solution.SolveDirect()  # nodes that were dark would otherwise start from arbitrary voltages
+            if self._is_stale and not self._start_afresh() and has_supply:
+                return "diverged"
             return self._controls.settle()
         except DSSException:
             return "diverged"
 
-    def _recover(self) -> None:
-        """Clears what a failed solution leaves behind, which would spoil every later one."""
+    def _start_afresh(self) -> bool:
+        """Gives nodes that were dark a sound first guess. False if the admittance matrix is singular.
+
+        OpenDSS then keeps the voltages that it had and calls them converged, so they are blanked first.
+        """
         engine = self._engine
-        self._controls.drain()
+        if engine.YMatrix.SystemYChanged():
+            engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
         size = 2 * (engine.Circuit.NumNodes() + 1)
         engine.YMatrix.VVector()[0:size] = [0.0] * size
+        engine.Solution.SolveDirect()
+        return any(engine.YMatrix.VVector()[0:size])
+
+    def _recover(self) -> None:
+        """Clears what a failed solution leaves behind, which would spoil every later one."""
+        self._controls.drain()
         for command in self._voltage_holders:
-            engine.Text.Command(command)
+            self._engine.Text.Command(command)
 
     def through(self, branch: str) -> complex:
         """The kW and kvar into the first terminal of a switch or other element, in the last solution."""
@@ -191,7 +204,7 @@ class PowerFlow:
             self._reported = reported
 
     def _follow_loads(self, snapshot: Snapshot, *, unknown: bool) -> None:
-        factors = self._demand.factors(snapshot, unknown=unknown)
+        factors = self._demand.factors(snapshot, unknown=unknown).clip(min=_OPEN_LOAD)
         loads = self._engine.Loads
         for changed in np.flatnonzero(factors != self._factors).tolist():
             index, kw, kvar = self._load_data[changed]

@@ -30,7 +30,10 @@ def load_model(site: Site) -> tuple[Network, PowerFlow]:
             raise InputError(f"{site.model}: the power flow of the normal state does not converge.")
         _check_names(site, survey)
         network = _build_network(engine, survey, site)
-        return network, PowerFlow(engine, network, survey.controls)
+        power_flow = PowerFlow(engine, network, survey.controls)
+        if not power_flow.normal_reading.converged:
+            raise InputError(f"{site.model}: the normal state has no solution with its switches open at both ends.")
+        return network, power_flow
     except DSSException as error:
         raise InputError(f"{site.model}: OpenDSS cannot solve the normal state: {error}") from error
 

@@ -43,6 +43,8 @@ def _why_meaningless(network: Network, device: str, action: Action, value: int |
 
 
 def _why_not_interrupt(network: Network, snapshot: Snapshot, device: str, action: Action) -> str | None:
+    if network.zones_of(device).isdisjoint(feeds(network, snapshot, unknown=True)):
+        return None
     after = operate(network, snapshot, device, action)
     for unknown in (False, True):
         lost = supplied_loads(network, snapshot, unknown=unknown) - supplied_loads(network, after, unknown=unknown)
@@ -98,7 +100,21 @@ def _why_not_energise(network: Network, snapshot: Snapshot, zones: set[int]) -> 
     barred = barred_zones(network, snapshot)
     for zone in sorted(zones & barred.keys()):
         return f"it could energise zone {network.zones[zone].name}, which {barred[zone]}"
+    if extra := _abnormal_loop(network, snapshot, zones):
+        return f"it could energise a loop through {extra}"
     return None
+
+
+def _abnormal_loop(network: Network, snapshot: Snapshot, zones: set[int]) -> str | None:
+    """A normally open switch that may be closed, between two of these zones that are also joined without it."""
+    may_conduct = conducting(network, snapshot, unknown=True)
+
+    def closes_loop(tie: Switch) -> bool:
+        return tie.zones[1] in spread(network, tie.zones[:1], lambda switch: switch is not tie and may_conduct(switch))
+
+    moved = (network.switches[name] for name in sorted(snapshot.positions.keys() & network.switches.keys()))
+    ties = (tie for tie in moved if not tie.normally_closed and may_conduct(tie) and zones.issuperset(tie.zones))
+    return next((tie.name for tie in ties if closes_loop(tie)), None)
 
 
 def _joined_to(network: Network, snapshot: Snapshot, zone: int) -> set[int]:

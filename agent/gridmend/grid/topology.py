@@ -1,7 +1,9 @@
 """Which zones are live, and from where."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
+from types import MappingProxyType
 from typing import NamedTuple
 
 from gridmend.grid.network import Network, Switch
@@ -43,17 +45,31 @@ def spread(network: Network, zones: Iterable[int], through: Callable[[Switch], b
     return reached
 
 
-def feeds(network: Network, snapshot: Snapshot, *, unknown: bool = False) -> dict[int, Feed]:
+def feeds(network: Network, snapshot: Snapshot, *, unknown: bool = False) -> Mapping[int, Feed]:
     """The live zones, parents first. With `unknown`, also those that are live if every unknown switch is closed."""
-    source_in = {zone: name for name, zone in reversed(roots(network, snapshot).items())}
+    states = ("closed", "unknown") if unknown else ("closed",)
+    switches = network.switches
+    moved = frozenset(
+        name
+        for name, state in snapshot.positions.items()
+        if name in switches and (state in states) != switches[name].normally_closed
+    )
+    return _feeds(network, moved, tuple(roots(network, snapshot).items()))
+
+
+@lru_cache(maxsize=32)  # checking one step asks for the same two topologies a dozen times
+def _feeds(network: Network, moved: frozenset[str], sources: tuple[tuple[str, int], ...]) -> Mapping[int, Feed]:
+    source_in = {zone: name for name, zone in reversed(sources)}
     found: dict[int, Feed] = {}
-    for zone, switch in spread(network, sorted(source_in), conducting(network, snapshot, unknown=unknown)).items():
+    for zone, switch in spread(
+        network, sorted(source_in), lambda switch: switch.normally_closed != (switch.name in moved)
+    ).items():
         source = found[network.switches[switch].across(zone)].source if switch else source_in[zone]
         found[zone] = Feed(source, switch)
-    return found
+    return MappingProxyType(found)
 
 
-def supply_path(network: Network, supply: dict[int, Feed], zone: int) -> list[str]:
+def supply_path(network: Network, supply: Mapping[int, Feed], zone: int) -> list[str]:
     """The switches from a live zone up to its source, nearest first."""
     path = []
     while switch := supply[zone].switch:
@@ -66,6 +82,18 @@ def supplied_loads(network: Network, snapshot: Snapshot, *, unknown: bool = Fals
     states = ("closed", "unknown") if unknown else ("closed",)
     live = feeds(network, snapshot, unknown=unknown)
     return {load for zone in live for load in network.zones[zone].loads if snapshot.position(network, load) in states}
+
+
+def unprotected_sources(network: Network, zones: Iterable[int]) -> list[str]:
+    """The sources that a fault in these zones takes out: with no breaker between, their own protection clears it."""
+    supply = feeds(network, Snapshot())
+    live = [zone for zone in sorted(zones) if zone in supply]
+    bare = [
+        zone
+        for zone in live
+        if not any(network.switches[name].protective for name in supply_path(network, supply, zone))
+    ]
+    return list(dict.fromkeys(supply[zone].source for zone in bare))
 
 
 def protection_for(network: Network, snapshot: Snapshot, fault: str) -> str | None:

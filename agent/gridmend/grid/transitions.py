@@ -1,5 +1,6 @@
 """How a snapshot changes when protection trips or the agent acts."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ from gridmend.grid.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Action
 from gridmend.grid.snapshot import Pickup, Snapshot
-from gridmend.grid.topology import feeds, protection_for
+from gridmend.grid.topology import feeds, protection_for, unprotected_sources
 
 
 def follow(network: Network, before: Snapshot, after: Snapshot, *, restorable: bool) -> Snapshot:
@@ -15,7 +16,7 @@ def follow(network: Network, before: Snapshot, after: Snapshot, *, restorable: b
 
     What went dark is the agent's to bring back only if `restorable` is true.
     """
-    was, now = feeds(network, before).keys(), feeds(network, after).keys()
+    was, now = frozenset(feeds(network, before)), frozenset(feeds(network, after))
     touched = {load for zone in was ^ now for load in network.zones[zone].loads}
     touched.update(name for name, _ in before.positions.items() ^ after.positions.items() if name in network.loads)
     dark_since, pickups, restored = dict(after.dark_since), dict(after.pickups), set(after.restored)
@@ -30,7 +31,7 @@ def follow(network: Network, before: Snapshot, after: Snapshot, *, restorable: b
             if load in after.outage:
                 pickups[load] = Pickup(after.now_s, dark_s)
                 restored.add(load)
-    darkened = frozenset(was - now)
+    darkened = was - now
     return replace(
         after,
         dark_since=dark_since,
@@ -77,12 +78,16 @@ def just_tripped(
     network: Network, faults: Sequence[str], tripped: Sequence[str] = (), outage_s: float = 0.0
 ) -> Snapshot:
     """The normal state `outage_s` after these faults. Names are checked, and `tripped` is found if not given."""
+    if not 0 <= outage_s < math.inf:
+        raise InputError(f"the time since the trip must be a number of seconds from 0 up, not {outage_s}.")
     normal = Snapshot(now_s=-outage_s)
     faults = [network.element_named(name) for name in faults]
     tripped = [network.element_named(name) for name in tripped]
     for device in tripped:
         if device not in network.switches and device not in network.formers:
             raise InputError(f"{device} cannot have tripped: it is not a switch.")
+    if not tripped:
+        faults += unprotected_sources(network, {zone for fault in faults for zone in network.zones_of(fault)})
     state = trip(network, normal, faults, tripped)
     for fault in faults:
         # A faulted tie is fed from both ends, so one trip may not be enough.

@@ -106,7 +106,7 @@ class Changes:
             return Move(device, "start", "island", f"form an island with {kw}")
         purpose: Purpose
         if self._to_normal and not self.start.outage.intersection(loads) & self.start.dark_since.keys():
-            purpose, why = "normalise", f"return {kw} to its normal supply"
+            purpose, why = "normalise", f"return zone {name} to its normal supply"
         elif head in self.was:
             purpose, why = "transfer", f"take {kw} of moved load onto its new supply"
         elif device in held:

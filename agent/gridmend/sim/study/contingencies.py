@@ -1,13 +1,13 @@
 """Chooses the faults that a study plans for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from itertools import combinations
 
 from gridmend.grid.errors import InputError, suggestion
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
-from gridmend.grid.topology import Feed, feeds, supply_path
+from gridmend.grid.topology import Feed, feeds, unprotected_sources
 from gridmend.sim.study.results import Contingency
 
 MAX_CASES = 200_000
@@ -56,20 +56,16 @@ def _elements_inside(network: Network) -> dict[int, str]:
     return inside
 
 
-def _faults_in(network: Network, supply: dict[int, Feed], zone: int, element: str | None) -> Iterator[str]:
+def _faults_in(network: Network, supply: Mapping[int, Feed], zone: int, element: str | None) -> Iterator[str]:
     feeder = supply[zone].switch
     if not element and feeder:
         element = _switch_standing_for(network, supply, zone, feeder)
     if element:
         yield element
-    # With no breaker above a fault it is the supply's own protection that clears it, and the source is lost.
-    ends = network.zones_of(element) & supply.keys() if element else {zone}
-    for end in sorted(ends):
-        if not any(network.switches[name].protective for name in supply_path(network, supply, end)):
-            yield supply[end].source
+    yield from unprotected_sources(network, network.zones_of(element) if element else {zone})
 
 
-def _switch_standing_for(network: Network, supply: dict[int, Feed], zone: int, feeder: str) -> str:
+def _switch_standing_for(network: Network, supply: Mapping[int, Feed], zone: int, feeder: str) -> str:
     """A bare bus between switches has nothing else to fault. A switch that leads on spares the zone above."""
     below = [feed.switch for feed in supply.values() if feed.switch != feeder]
     return min((name for name in network.zones[zone].switches if name in below), default=feeder)
