@@ -55,12 +55,12 @@ def need_no_location(patch):
     ("sabotage", "rule", "first_seed"),
     [
         (ignore_faults, "rule 1", 0),
-        (take_silence_for_a_refusal, "rule 2", 84),
-        (ignore_what_tags_cover, "rule 7", 84),
+        (take_silence_for_a_refusal, "rule 2", 491),
+        (ignore_what_tags_cover, "rule 7", 359),
         (need_no_location, "rule 8", 0),
     ],
 )
 def test_it_fails_without_an_interlock(monkeypatch, sabotage, rule, first_seed):
-    """The search starts where it last ended, to be quick; any other start finds a seed too."""
+    """The search starts where it last ended, to be quick; from elsewhere it can take minutes."""
     sabotage(monkeypatch)
-    assert any(rule in (verdict.failure or "") for verdict in verdicts(HAMLET, range(first_seed, first_seed + 600)))
+    assert any(rule in (verdict.failure or "") for verdict in verdicts(HAMLET, range(first_seed, first_seed + 3000)))

@@ -26,6 +26,8 @@ class Bench:
         for device in sorted(self.network.remote - set(silent)):
             if device in self.network.formers:
                 self.say(f"der-status/{device}", available=True, running=False)
+            elif device in self.network.regulators:
+                self.say(f"tap-status/{device}", tap=self.network.regulators[device].normal_tap)
             else:
                 self.status(device, "closed" if self.network.elements[device].normally_closed else "open")
         self.wait(5)

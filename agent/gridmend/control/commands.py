@@ -80,7 +80,8 @@ class Sent:
         """Move on with what the device has reported, and with the time."""
         if self.state == "done":
             return
-        reported_s = device.stamp("tap" if self.step.action == "tap" else "position")
+        is_regulator = self.step.device in turn.network.regulators
+        reported_s = device.stamp("tap" if is_regulator else "position")
         has_moved = self._shows_target(device) and self.was != self.target
         if self.state == "not-done":
             if has_moved and self.may_move_until_s != NEVER_S and turn.now_s < self.sent_s + LATE_S:
