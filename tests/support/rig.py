@@ -158,8 +158,7 @@ class Rig(ExitStack):
         wait_until(step)
 
     def play_to_the_end(self):
-        self.play_until(lambda: self.state and self.state.phase == "restored")
+        self.play_until(lambda: (state := self.state) and state.phase == "restored" and state.restored_kw)
         assert abs(self.field.snapshot.restored_kw(self.field.network) - self.state.restored_kw) < 1
-        assert self.state.restored_kw > 0
         ids = [command.command_id for command in self.commands]
         assert len(set(ids)) == len(ids)
