@@ -84,7 +84,8 @@ class Changes:
             close = self._closing(self.feeder_of(head), head, loads, held)
             built[head] = Section(close, above, tuple(zones), loads, tuple(self._opens(zones, held)))
         sections = list(built.values())
-        for load in self._arriving(self.will_be):
+        waiting = {self._network.loads[load].zone for load in self.start.dark_since}
+        for load in self._arriving(zone for zone in self.will_be if zone in waiting):
             if (load in held or self.must_close(load)) and load in self.start.dark_since:
                 zone = self._network.loads[load].zone
                 close = Move(load, "close", "pickup", f"pick up {self._kw([load])}")
@@ -130,7 +131,7 @@ class Changes:
 
     def _reason_to_open(self, device: str, is_held: bool) -> tuple[Purpose, str]:
         if is_held:
-            return "hold", "hold back until cold load has decayed"
+            return "hold", "hold back, to be picked up later"
         if device in self._network.loads:
             return "prepare", f"leave {self._kw([device])} off: there is no room for it"
         ends = self._network.switches[device].zones

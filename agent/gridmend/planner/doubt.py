@@ -35,4 +35,5 @@ def _with(network: Network, snapshot: Snapshot, positions: dict[str, Position]) 
         return snapshot
     blocked = {**snapshot.blocked, **dict.fromkeys(positions, "is in an unknown position")}
     settled = replace(snapshot, positions={**snapshot.positions, **positions}, blocked=blocked)
-    return follow(network, snapshot, settled, restorable=True)
+    # Load that is only perhaps supplied has not been restored, so it may still be cut off.
+    return replace(follow(network, snapshot, settled, restorable=True), restored=snapshot.restored)

@@ -19,31 +19,29 @@ class Forest:
     def __init__(self, neighbours: Neighbours, conducts: Sequence[bool], roots: Iterable[int]) -> None:
         self._bus_count, self._edge_count = len(neighbours), len(conducts)
         seen = [False] * self._bus_count
-        visits: list[tuple[int, int, int, int, int]] = []  # bus, edge from its parent, sign, parent's place, depth
+        visits: list[tuple[int, int, int, int]] = []  # bus, edge from its parent, sign, parent's place
         for root in roots:
-            stack = [] if seen[root] else [(root, -1, 0, -1, 0)]
+            stack = [] if seen[root] else [(root, -1, 0, -1)]
             seen[root] = True
             while stack:
                 visit = stack.pop()
-                place, depth = len(visits), visit[4] + 1
+                place = len(visits)
                 visits.append(visit)
                 for edge, other, sign in neighbours[visit[0]]:
                     if conducts[edge] and not seen[other]:
                         seen[other] = True
-                        stack.append((other, edge, sign, place, depth))
+                        stack.append((other, edge, sign, place))
         sizes = [1] * len(visits)
         for place in range(len(visits) - 1, 0, -1):
             if (parent := visits[place][3]) >= 0:
                 sizes[parent] += sizes[place]
         self.visits = visits
-        self.buses, edges, signs, _, depths = np.fromiter(chain.from_iterable(visits), np.intp).reshape(-1, 5).T
+        self.buses, edges, signs, _ = np.fromiter(chain.from_iterable(visits), np.intp).reshape(-1, 4).T
         self._place: Indices = np.full(self._bus_count, -1)
         self._place[self.buses] = places = np.arange(len(visits))
         below_root = edges >= 0
         self._edges, self._signs = edges[below_root], signs[below_root, None]
         self._first, self._beyond = places[below_root], (places + np.array(sizes, dtype=np.intp))[below_root]
-        self._enter = 2 * places - depths
-        self._leave = self._enter[below_root] + 2 * (self._beyond - self._first) - 1
 
     def flows(self, demand: Complexes) -> Complexes:
         """Each edge's flow, from its first bus to its second, when the roots supply `demand` at each bus."""
@@ -61,11 +59,13 @@ class Forest:
 
     def path_sums(self, values: NDArray[Number]) -> NDArray[Number]:
         """For each bus, the sum of the edges' values on the way from its root; reversed edges count negative."""
-        tour = np.zeros((2 * len(self.buses), 3), dtype=values.dtype)
-        tour[self._enter[self._first]] = along = self._signs * values[self._edges]
-        tour[self._leave] = -along
         sums = np.zeros((self._bus_count, 3), dtype=values.dtype)
-        sums[self.buses] = np.cumsum(tour, axis=0)[self._enter]
+        used = np.flatnonzero(np.asarray(values.any(axis=1))[self._edges])  # often a single edge
+        along = self._signs[used] * values[self._edges[used]]
+        steps = np.zeros((len(self.buses) + 1, 3), dtype=values.dtype)
+        steps[self._first[used]] = along
+        np.subtract.at(steps, self._beyond[used], along)
+        sums[self.buses] = np.cumsum(steps[:-1], axis=0)
         return sums
 
     def path(self, bus: int) -> list[tuple[int, int]]:
@@ -73,6 +73,6 @@ class Forest:
         steps = []
         place = int(self._place[bus])
         while place >= 0 and self.visits[place][1] >= 0:
-            _, edge, sign, place, _ = self.visits[place]
+            _, edge, sign, place = self.visits[place]
             steps.append((edge, sign))
         return steps

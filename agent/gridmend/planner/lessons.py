@@ -87,7 +87,7 @@ class Lessons:
     def _add_ratings(self, limits: Iterable[int], flows: Complexes) -> None:
         caps = self._caps()
         for limit in limits:
-            if limit not in self._room:
+            if is_new := limit not in self._room:
                 self._room[limit] = self._milp.variable(0, None)
             is_branch = self._table.limits[limit].kind == "overload"
             phases = np.flatnonzero(self._linear.branch_per_kva[limit - self._first]).tolist() if is_branch else [None]
@@ -95,7 +95,8 @@ class Lessons:
                 gradient = loading_gradient(self._linear, self._start, flows, limit, phase)
                 terms = self._flows.terms_for(gradient.weights)
                 self._milp.require([*terms, (-1, self._room[limit])], at_most=0)
-                self._milp.close_routes_over(terms, _HOPELESS * caps[limit - self._first])
+                if is_new:
+                    self._milp.close_routes_over(terms, _HOPELESS * caps[limit - self._first])
         for limit, room in self._room.items():
             room.bounds = (float(caps[limit - self._first]),) * 2
 

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class LinearNetwork:
         self.neighbours: list[list[tuple[int, int, int]]] = [[] for _ in self.bus]
         self._branches: list[list[Branch]] = []
         self._always_conducts: list[bool] = []
+        self._forests = lru_cache(maxsize=2)(self._grow_forest)
         self._add_branches()
         for name, supply in supplies.items():
             self.edge[name] = self._add_edge(name, supply.bus, [], conducts=False)
@@ -57,6 +59,9 @@ class LinearNetwork:
 
     def forest(self, closed: Iterable[str], roots: Iterable[int]) -> Forest:
         """`closed` names the switches, sources and grid-forming units that conduct."""
+        return self._forests(frozenset(closed), tuple(roots))
+
+    def _grow_forest(self, closed: frozenset[str], roots: tuple[int, ...]) -> Forest:
         conducts = list(self._always_conducts)
         for name in closed:
             conducts[self.edge[name]] = True
@@ -104,7 +109,7 @@ class LinearNetwork:
         closed = [name for name in (*network.switches, *network.sources) if network.elements[name].normally_closed]
         visits = self.forest(closed, [self.bus[name] for name in network.sources]).visits
         frames: dict[int, Complexes] = {}
-        for bus, edge, sign, parent, _ in visits:
+        for bus, edge, sign, parent in visits:
             if edge < 0:
                 continue
             above = frames.get(visits[parent][0])

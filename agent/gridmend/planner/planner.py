@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
+from pyomo.common.gc_manager import PauseGC
+
 from gridmend.dss.power_flow import PowerFlow
 from gridmend.dss.reader import load_site
 from gridmend.grid.interlocks import refusal
@@ -33,11 +35,13 @@ class Planner:
 
     def plan(self, snapshot: Snapshot) -> Plan:
         """Isolates the faults and restores what can be. Healthy load that is dark comes back first."""
-        return self._plan(snapshot, to_normal=False)
+        with PauseGC():  # a collection walks the whole network, and building a MILP would set off many
+            return self._plan(snapshot, to_normal=False)
 
     def plan_return(self, snapshot: Snapshot) -> Plan:
         """Goes as near to the normal state as is safe; its warnings name what stays out of it."""
-        return self._plan(snapshot, to_normal=True)
+        with PauseGC():
+            return self._plan(snapshot, to_normal=True)
 
     def check(self, snapshot: Snapshot, steps: Sequence[Step]) -> list[str]:
         """What is wrong with taking these steps from this state, each `step_s` and its `wait_s` after the last."""

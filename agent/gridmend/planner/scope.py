@@ -178,9 +178,16 @@ class _Reduction:
     def _without_live_bridges(self, links: list[Link]) -> list[Link]:
         """Opening the only way to a live zone would shed it. Links that no source can reach go too."""
         graph = self._graph(links)
-        graph = graph.subgraph(nx.node_connected_component(graph, self._merged[SUPPLY])).copy()
-        bridges = {link for ends in nx.bridges(graph) for link in graph[ends[0]][ends[1]]}
+        graph.remove_nodes_from(set(graph) - nx.node_connected_component(graph, self._merged[SUPPLY]))
         reachable = {link for _, _, link in graph.edges(keys=True)}
+        # Only the core can hold a loop, and finding bridges in that alone is much quicker.
+        core = nx.k_core(nx.Graph(graph.edges()), 2)
+        looped = {frozenset(ends) for ends in core.edges} - {frozenset(ends) for ends in nx.bridges(core)}
+        bridges = {
+            link
+            for *ends, link in graph.edges(keys=True)
+            if frozenset(ends) not in looped and graph.number_of_edges(*ends) == 1
+        }
         inside = [link for link in links if link.closed and self._merged[link.zones[0]] == self._merged[link.zones[1]]]
         self._fixed.extend(device for link in inside for device in link.devices)
         return [

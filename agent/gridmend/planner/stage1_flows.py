@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from gridmend.grid.limits import Floats
 from gridmend.grid.snapshot import Snapshot
 from gridmend.planner.forest import Complexes
 from gridmend.planner.linear_network import LinearNetwork
@@ -110,11 +111,15 @@ class Flows:
                 groups[block, round(np.angle(kva.sum()) / _ANGLE_CLASS), *(kva != 0).tolist()].append(member)
         return groups
 
+    def _effects(self, weights: Complexes) -> tuple[Floats, Complexes]:
+        """What each demand adds inside its block, and what a kVA adds by crossing each link."""
+        at_bus = self._forest.path_sums(weights)
+        inside = np.einsum("dp,dp->d", at_bus[self._demand_bus], self._demand_kva).real
+        return inside, at_bus[self._ends[0]] + weights[self._edges] - at_bus[self._ends[1]]
+
     def terms_for(self, weights: Complexes) -> Terms:
         """Re(sum(weights * flows)) over all edges, in the model's variables."""
-        at_bus = self._forest.path_sums(weights)
-        inside = (at_bus[self._demand_bus] * self._demand_kva).real.sum(axis=1)
-        across = at_bus[self._ends[0]] + weights[self._edges] - at_bus[self._ends[1]]
+        inside, across = self._effects(weights)
         factors = np.concatenate(
             [
                 np.bincount(self._demand_scaler, inside, len(self._scalers)),
@@ -126,12 +131,10 @@ class Flows:
 
     def highest(self, weights: Complexes) -> float:
         """A bound on `terms_for(weights)` in any state."""
-        at_bus = self._forest.path_sums(weights)
-        across = at_bus[self._ends[0]] + weights[self._edges] - at_bus[self._ends[1]]
+        inside, across = self._effects(weights)
         reach = np.abs(self._crossings @ across).max(axis=0, initial=0.0)
-        inside = (at_bus[self._demand_bus] * self._demand_kva).real.sum(axis=1).clip(min=0).sum()
         is_carried = np.array([block != SUPPLY for _, block in self._scalers])[self._demand_scaler]
-        return float(inside + reach @ np.abs(self._demand_kva[is_carried]).sum(axis=0))
+        return float(inside.clip(min=0).sum() + reach @ np.abs(self._demand_kva[is_carried]).sum(axis=0))
 
     def paths(self) -> Complexes:
         """Equal for two edges if the same links lie beyond them."""

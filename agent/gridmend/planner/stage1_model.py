@@ -108,18 +108,16 @@ class TopologyModel:
         factors: dict[int, float] = defaultdict(float)
         for factor, variable in terms:
             factors[id(variable)] += factor
-        fixed = factors.pop(id(self.one), 0.0)
-        relief = sum(
-            min(0.0, *(factors.get(id(self.routes[route]), 0.0) for route in routes))
-            for routes in self._routes_to.values()
-            if routes
-        )
-        own = {id(chosen) for chosen in self.routes.values()}
-        least: dict[Route | None, float] = {
-            None: fixed + relief + sum(factor for key, factor in factors.items() if factor < 0 and key not in own)
-        }
+        # Whatever could lower the sum is taken to do so, which errs towards keeping a route.
+        lowest: dict[int, float] = defaultdict(float)
+        own = {route: factors.pop(id(chosen), 0.0) for route, chosen in self.routes.items()}
+        for route, factor in own.items():
+            if factor < 0:
+                lowest[route.arc.child] = min(lowest[route.arc.child], factor)
+        fixed = factors.pop(id(self.one), 0.0) + sum(lowest.values()) + sum(min(f, 0.0) for f in factors.values())
+        least: dict[Route | None, float] = {None: fixed}
         for route, chosen in self.routes.items():
-            least[route] = least[route.above] + max(factors.get(id(chosen), 0.0), 0.0)
+            least[route] = least[route.above] + max(own[route], 0.0)
             if least[route] > most:
                 chosen.setub(0)
 

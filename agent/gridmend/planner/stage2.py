@@ -21,6 +21,7 @@ from gridmend.planner.worth import Worth
 
 _MAX_RETIMINGS = 4
 _MAX_REORDERINGS = 4
+_MAX_SPLITS = 3
 _MAX_DELAYS = 5
 
 
@@ -85,6 +86,12 @@ class Stage2:
             outcome, is_retimed = self._sequence(changes, staging, draft.headroom, draft.target.is_safe)
             if not is_retimed or self._deadline.passed(share=1.0):
                 break
+        # A tap or capacitor may suit neither none of the load nor all of it, only some.
+        splits = [device for device in draft.timing.halving_switches() if device not in staging.held + staging.dropped]
+        for device in splits[:_MAX_SPLITS] if draft.target.is_safe and changes.settings() else ():
+            if isinstance(outcome, Failure):
+                retried, _ = self._sequence(changes, replace(staging, split=(device,)), draft.headroom, True)
+                outcome = retried if isinstance(retried, Outcome) else outcome
         return outcome
 
     def _without(self, end: Snapshot, dropped: Sequence[str]) -> Changes:
@@ -97,7 +104,7 @@ class Stage2:
         self, changes: Changes, staging: Staging, headroom: Headroom, is_reachable: bool
     ) -> tuple[Outcome | Failure, bool]:
         """The outcome, and whether it is a failure that has corrected `headroom`, so that new timing may cure it."""
-        sections = changes.sections(staging.held)
+        sections = changes.sections(staging.held + staging.split)
         turn: dict[Section, int] = {}  # 0 for the first wave
         for section in sections:
             own = staging.held.index(section.close.device) + 1 if section.close.device in staging.held else 0

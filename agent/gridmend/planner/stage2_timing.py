@@ -28,6 +28,7 @@ _MAX_NODES = 8
 class Staging:
     held: tuple[str, ...] = ()  # the devices that close after the first wave, in order
     dropped: tuple[str, ...] = ()  # those whose load never fits
+    split: tuple[str, ...] = ()  # those that close within the first wave, so that a setting can change in between
 
 
 class Timing:
@@ -49,6 +50,17 @@ class Timing:
             if (timed := waves.solve(self._step_s, self._operation, deadline)) is not None:
                 order = min(timed + backward.tail, order, key=lambda held: self._cost(held, backward.dropped))
         return Staging(units.devices(order), units.devices(backward.dropped))
+
+    def halving_switches(self) -> tuple[str, ...]:
+        """The closed switches that hold back part of the dark load, the nearest to half of it first."""
+        units = self._units
+        shares = units.beyond @ units.values / (units.values.sum() or 1.0)
+        parts = [
+            number
+            for number, unit in enumerate(units.all)
+            if unit.is_closed and units.may_hold[number] and 0 < shares[number] < 1
+        ]
+        return units.devices(sorted(parts, key=lambda unit: abs(shares[unit] - 0.5)))
 
     def _cost(self, held: list[int], dropped: list[int]) -> tuple[float, float]:
         """The weighted load that an order cannot pick up, then the weighted energy that it leaves unserved."""
