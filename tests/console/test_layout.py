@@ -1,10 +1,8 @@
 import math
-import os
 import random
 import re
 from dataclasses import replace
 from itertools import combinations, pairwise
-from pathlib import Path
 
 import pytest
 
@@ -13,12 +11,7 @@ from gridmend.console.map_layout import map_layout
 from gridmend.console.schematic import schematic_layout
 from gridmend.console.supplies import feeder_heads
 from gridmend.dss.reader import load_site
-
-
-def public_site(system):
-    if not os.environ.get("GRIDMEND_FEEDERS"):
-        pytest.skip("GRIDMEND_FEEDERS does not name the folder of public feeders")
-    return Path(os.environ["GRIDMEND_FEEDERS"], system, "site.toml")
+from tests.support.feeders import public_site
 
 
 def load(folder, lines):

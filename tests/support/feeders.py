@@ -1,8 +1,12 @@
-"""Tiny feeders written inline."""
+"""Tiny feeders written inline, and the public ones."""
 
+import os
+from pathlib import Path
+
+import pytest
 import tomli_w
 
-from gridmend.grid.transitions import just_tripped
+from gridmend.grid.transitions import just_tripped, operate
 from gridmend.planner import Planner
 
 
@@ -66,6 +70,12 @@ class Feeder:
         return Planner.open(self.write(folder, **site))
 
 
+def public_site(system, name="site.toml"):
+    if not os.environ.get("GRIDMEND_FEEDERS"):
+        pytest.skip("GRIDMEND_FEEDERS does not name the folder of public feeders")
+    return Path(os.environ["GRIDMEND_FEEDERS"], system, name)
+
+
 def amps_for(kw):
     """The current of a balanced load at unity power factor and 1 pu."""
     return kw / (3**0.5 * 12.47)
@@ -73,6 +83,14 @@ def amps_for(kw):
 
 def plan_for(planner, *faults, tripped=(), outage_s=0):
     return planner.plan(just_tripped(planner.network, faults, tripped, outage_s))
+
+
+def after(network, snapshot, *commands):
+    """The state after commands such as "open line.sw_a2"."""
+    for command in commands:
+        action, device = command.split()
+        snapshot = operate(network, snapshot, device, action)
+    return snapshot
 
 
 def commands(plan):
