@@ -81,6 +81,8 @@ class Headroom:
         """Tightens by the error that AC power flow measured in this state. False if cold load does not explain it."""
         excess = reading.stress - self._verifier.allowed
         worst = int(excess.argmax())
+        if self.curve.peak == self.curve.settled:
+            return False
         if worst not in self.limits:
             self._add_rows(state, np.where(np.arange(len(excess)) == worst, reading.stress, -np.inf))
         rows = np.flatnonzero(np.array(self.limits) == worst)

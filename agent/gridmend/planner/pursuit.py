@@ -14,7 +14,7 @@ from gridmend.planner.worth import Worth
 SecondOpinion = Callable[[Sequence[Step]], Failure | None]
 
 TOPOLOGIES = 24  # the search is bounded by counts rather than seconds, which keeps plans repeatable
-_NEAR_ENOUGH = 0.005  # of the outage: less than this lost to cold load is not worth another round
+_NEAR_ENOUGH = 0.01  # of the outage
 
 
 @dataclass
@@ -59,7 +59,7 @@ class Pursuit:
         while target := self._propose(may_transfer, to_beat, most):
             draft = self._stage2.draft(target)
             self.findings.stage2_s += self._clock.lap_s()
-            if (shortfall := draft.shortfall) and shortfall.lost > _NEAR_ENOUGH * self._worth.outage:
+            if (shortfall := draft.shortfall) and shortfall.lost > self._bearable_loss(target):
                 if (attainable := target.choice.worth - shortfall.lost) > max(to_beat, self.findings.worth):
                     put_by, to_beat = draft, attainable
                 if not self.stage1.lessons.make_room(target.choice, shortfall):
@@ -71,6 +71,11 @@ class Pursuit:
                 break
         if put_by:
             self._try(put_by)
+
+    def _bearable_loss(self, target: Target) -> float:
+        """A target that leaves load dark fills some limit to the brim, and any other would lose as much to cold load."""
+        is_whole = target.choice.state.dark_since.keys().isdisjoint(self.stage1.reachable)
+        return self._worth.operation if is_whole else _NEAR_ENOUGH * self._worth.outage
 
     def _propose(self, may_transfer: bool, to_beat: float, most: int) -> Target | None:
         to_beat = max(to_beat, self.findings.worth) + self._worth.tap_step

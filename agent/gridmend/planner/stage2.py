@@ -123,11 +123,8 @@ class Stage2:
                 later = sorted((section for section in sections if turn[section]), key=turn.__getitem__)
                 return self._finish(trial, later, headroom), False
             failure = failed
-            if (
-                failed.move
-                and failed.move.action in ("close", "start")
-                and self._corrects(headroom, trial, failed, trial.next_s)
-            ):
+            is_set = not any(job.moves[0].purpose == "voltage" for job in jobs[number:])
+            if is_set and self._corrects(headroom, trial, failed, trial.next_s):
                 return failure, True
             if not is_reachable:
                 break
@@ -146,7 +143,7 @@ class Stage2:
         )
 
     def _corrects(self, headroom: Headroom, trial: Trial, failure: Failure, at_s: float) -> bool:
-        if not (failure.reading and failure.move):
+        if not (failure.reading and failure.move and failure.move.action in ("close", "start")):
             return False
         before = replace(trial.snapshot, now_s=at_s)
         return headroom.correct(
