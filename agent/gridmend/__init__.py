@@ -1,1 +1,28 @@
-"""Service restoration for distribution feeders."""
+"""Service restoration for distribution feeders. The names here are the public API; see docs/python-api.md."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gridmend.api import DarkArea, InputError, Plan, Planner, Replay, Step, load_site, plan, replay, switching_order
+
+__all__ = [
+    "DarkArea",
+    "InputError",
+    "Plan",
+    "Planner",
+    "Replay",
+    "Step",
+    "load_site",
+    "plan",
+    "replay",
+    "switching_order",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        # Loaded on first use, so that the agent's own process never holds OpenDSS or the solver.
+        if name not in __all__:
+            raise AttributeError(f"module 'gridmend' has no attribute {name!r}")
+        return getattr(import_module("gridmend.api"), name)

@@ -25,7 +25,7 @@ def plan(
 
     planner = Planner.open(site)
     snapshot = just_tripped(planner.network, fault, tripped or (), outage_s)
-    found = planner.plan(snapshot).model_copy(update={"outage_s": outage_s})
+    found = planner.plan(snapshot)
     print(found.model_dump_json(indent=2, exclude_none=True) if as_json else switching_order(found))
     if report:
         from gridmend.console.incident_report import write_incident_report
