@@ -249,3 +249,15 @@ def test_nothing_is_restored_through_a_switch_that_may_yet_open(staged):
     assert bench.commands() == ["open line.sw_a3"]
     bench.status("line.sw_a3", "open")
     assert bench.commands() == ["close line.tie"]
+
+
+def test_a_reclose_beside_an_unanswered_close_does_not_take_the_outage_away(town):
+    bench = struck(town)
+    bench.obey()
+    bench.wait(11)
+    bench.trip("line.brk_b", lockout=False)
+    bench.status("line.brk_b", "closed")
+    bench.wait(60)
+    bench.status("line.tie", "open")
+    bench.obey_all()
+    assert bench.state.dark_zones == ("a1_in",)

@@ -128,3 +128,15 @@ def test_a_new_mode_in_the_site_file_overrules_an_old_request(town):
     checkpoint = bench.controller.checkpoint()
     assert Controller(bench.network, checkpoint).state(0).mode == "automatic"
     assert Controller(Bench(town, mode="off").network, checkpoint).state(0).mode == "off"
+
+
+def test_a_switch_opened_in_the_same_gap_as_a_trip_may_have_been_opened_first(town):
+    bench = Bench(town)
+    bench.feed(Disconnected())
+    bench.wait(20)
+    bench.reconnect()
+    bench.status("line.brk_a", "open", lockout=True, ago_s=10)
+    bench.status("line.sw_a4", "open")
+    bench.say("fault-location/line.a1")
+    bench.wait(1)
+    assert "close line.tie" not in bench.obey_all()

@@ -29,6 +29,7 @@ class Device:
     position: Known | None = None  # the last that was known. A unit that runs, or a live source, is "closed".
     unsure: bool = False  # it has since reported `unknown`
     heard_s: float | None = None  # None if it has been silent since a gap, or for too long
+    gap_s: float | None = None  # when a gap began, until its first report after that has been followed
     remote: bool = True
     tagged: bool = False
     available: bool = True

@@ -317,7 +317,9 @@ class Dispatcher:
             pending = switches_to_isolate(self.network, self.observed)
             if pending and self.turn.policy.isolation == "observe":
                 return Status("awaiting-isolation", f"for others to open {', '.join(pending)}")
-            return Status("restored")
+            unknown = sum(position == "unknown" for position in self.observed.positions.values())
+            is_hampered = unknown and self.observed.dark_since
+            return Status("restored", f"for reports: {unknown} positions are unknown" if is_hampered else None)
         if memory.faults.named("repaired") or picture.left_abnormal(self.network, memory):
             return Status("restored", "for `return-to-normal`")
         return Status("normal")

@@ -16,7 +16,8 @@ def lose(turn: Turn, memory: Memory, since_s: float) -> None:
     awaited = (memory.link.awaited | heard) & turn.network.remote
     memory.link = Link("down", memory.link.since_s if memory.link.state == "down" else since_s, awaited=awaited)
     for name in heard:
-        memory.devices[name].heard_s = None
+        device = memory.devices[name]
+        device.heard_s, device.gap_s = None, since_s if device.gap_s is None else device.gap_s
     memory.work.question = None
     if run := memory.live_run:
         run.verified_for = ""

@@ -30,6 +30,7 @@ class Opening:
     loads: dict[str, float]  # the loads that it made dark, and when
     trip: Trip | None = None
     claimed: bool = False
+    borrowed: set[int] = field(default_factory=set)  # zones that were the agent's until they were joined to it
     was_closed: bool = True  # false if it was open when first heard of
 
 
@@ -73,8 +74,27 @@ class Outages:
             if load in back and opening.was_closed
         }
         self.likely = replace(self.likely, pickups={**self.likely.pickups, **cold})
-        self.openings.pop(device, None)
+        if (opening := self.openings.pop(device, None)) and not opening.claimed:
+            self._give_back(turn.network, opening)
         self.disturbed_s = turn.now_s
+
+    def _give_back(self, network: Network, opening: Opening) -> None:
+        """It is closed and holds, so what was the agent's to restore before it opened is the agent's again."""
+        likely, live = self.likely, feeds(network, self.likely)
+        if opening.zones.isdisjoint(live):
+            return
+        zones, supplied = opening.borrowed.intersection(opening.zones).difference(live), supplied_loads(network, likely)
+        loads = {
+            load: since_s
+            for load, since_s in opening.loads.items()
+            if load not in supplied and load not in self.openings and network.loads[load].zone in zones.union(live)
+        }
+        self.likely = replace(
+            likely,
+            restorable=likely.restorable | zones,
+            dark_since={**loads, **likely.dark_since},
+            outage=likely.outage.union(loads),
+        )
 
     def open(self, turn: Turn, device: str, at_s: float) -> None:
         """Someone or something else has opened a device."""
@@ -185,6 +205,7 @@ class Outages:
         conducts = conducting(network, self.likely, unknown=False)
         joined = spread(network, sorted(opening.zones), lambda switch: conducts(switch) or switch.name in maybe_closed)
         if zones := (joined.keys() - opening.zones) & self.likely.restorable:
+            opening.borrowed |= zones
             opening.area |= {zone: joined[zone] for zone in joined if zone in zones}
             self.hold(network, opening, zones)
 

@@ -19,6 +19,8 @@ def reconcile(turn: Turn, memory: Memory) -> None:
     _follow_commands(turn, memory)
     for name in sorted(memory.unreconciled, key=lambda name: (_moved_s(memory.device(name)), name)):
         _follow_report(turn, memory, name)
+        if memory.device(name).heard_s is not None:
+            memory.device(name).gap_s = None
     memory.unreconciled.clear()
     unsettled = [sent.step for sent in memory.sent.values() if sent.is_unsettled]
     memory.outages.tidy(turn.network, {step.device for step in unsettled if step.action == "close"})
@@ -57,7 +59,12 @@ def _follow_commands(turn: Turn, memory: Memory) -> None:
 def _moved_s(device: Device) -> float:
     if device.trip and device.has_dead_supply:
         return device.trip.at_s
-    return min(device.stamp("position"), device.trip.at_s) if device.trip else device.stamp("position")
+    if device.trip:
+        return min(device.stamp("position"), device.trip.at_s)
+    if device.position == "open" and device.gap_s is not None:
+        # A gateway may stamp a report anew, so this can have been opened on purpose before any trip in the gap.
+        return min(device.stamp("position"), device.gap_s)
+    return device.stamp("position")
 
 
 def _follow_report(turn: Turn, memory: Memory, name: str) -> None:

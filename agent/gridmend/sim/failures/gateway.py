@@ -54,6 +54,9 @@ class Gateway:
 
     def status(self, device: str) -> Inbound:
         truth, ts, remote = self.truth, self.stamp(), device not in self.local
+        for command in list(self.commands.values())[-1:]:  # a status that shows the position is an answer
+            if command.device == device and truth.closed.get(device) == (command.action in CLOSING):
+                self._free(command)
         if device in self._network.formers:
             p_max_kw = truth.p_max_kw.get(device, self._network.formers[device].p_max_kw)
             return DerStatus(ts=ts, device=device, available=remote, running=truth.closed[device], p_max_kw=p_max_kw)
@@ -70,9 +73,6 @@ class Gateway:
     def report_all(self) -> None:
         for device in sorted(self._network.remote.union(self._network.switches, self._network.ders) - self.moving):
             if device not in self.unpolled:
-                for command in self.commands.values():
-                    if command.device == device and self.truth.closed.get(device) == (command.action in CLOSING):
-                        self._free(command)
                 self._shell.publish(self.status(device), retain=True)
 
     def trip(self, device: str, cause: Cause = "fault", lockout: bool = True) -> None:

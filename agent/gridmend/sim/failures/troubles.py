@@ -113,7 +113,10 @@ class Troubles:
             self._gateway.trip(device, "loss-of-source")
 
     def open_by_hand(self) -> None:
-        if device := self._pick([name for name in self._network.switches if self._truth.closed[name]]):
+        # To open a switch that has ignored an `open` looks just like its obeying late.
+        told = {command.device: command.action for command in self._gateway.commands.values()}
+        closed = [name for name in self._network.switches if self._truth.closed[name]]
+        if device := self._pick([name for name in closed if told.get(name) != "open"]):
             self._gateway.move_by_hand(device, False)
             if self._random.random() < 0.5:
                 self._later(partial(self._close_by_hand, device))
