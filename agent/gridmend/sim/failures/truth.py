@@ -90,7 +90,7 @@ class Truth:
         self.restored &= self.lit & was_lit
         if not closed:
             self.held[device] = was_live - self.live
-        elif self.held.pop(device, None):
+        elif self.held.pop(device, None) is not None and len(self.live) < len(self.network.zones):
             self.was_closed_in_the_dark = True
         self.tolerate(now_s)
         for load in self.lit - was_lit:  # the agent may never hear of so short an outage, and so of its cold load
