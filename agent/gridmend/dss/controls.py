@@ -1,7 +1,8 @@
 """The local controls of regulators and capacitors: letting them act, and putting them back as they were."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
@@ -88,6 +89,28 @@ class LocalControls:
                 self._engine.CapControls.Name(short_name(name))
                 self._engine.CapControls.Reset()
         self.put(state.taps, state.capacitors)
+
+    @contextmanager
+    def shifted(self, regulators: Collection[str], shift_pu: float) -> Iterator[None]:
+        """With these regulators' targets moved."""
+        controls = self._engine.RegControls
+        targets: dict[str, tuple[float, float]] = {}
+
+        def aim(scale: float) -> None:
+            for name, (forward, reverse) in targets.items():
+                controls.Name(short_name(name))
+                controls.ForwardVreg(forward * scale)
+                controls.ReverseVreg(reverse * scale)
+
+        for name, regulator in self.targets.items():
+            if regulator in regulators:
+                controls.Name(short_name(name))
+                targets[name] = (controls.ForwardVreg(), controls.ReverseVreg())
+        aim(1 + shift_pu)
+        try:
+            yield
+        finally:
+            aim(1.0)
 
     def settle(self) -> Ending:
         """Solves, and lets the controls act until they rest."""

@@ -99,7 +99,7 @@ class EquipmentReader:
 
     def _tap_control(self, name: str) -> TapControl:
         self._engine.RegControls.Name(short_name(name))
-        return TapControl(reversible=bool(self._engine.RegControls.IsReversible()))
+        return TapControl(self._number("revthreshold") if self._engine.RegControls.IsReversible() else None)
 
     def loss_kva(self, element: Element) -> complex:
         self._engine.Circuit.SetActiveElement(element.name)

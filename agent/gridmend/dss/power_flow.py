@@ -103,6 +103,15 @@ class PowerFlow:
         self._recover()
         return replace(reading, converged=False)
 
+    def solve_nudged(self, snapshot: Snapshot, regulators: Collection[str], shift_pu: float) -> Reading:
+        """What would happen if these regulators aimed a little higher or lower. The controls are then put back."""
+        before = self.control_state()
+        with self._controls.shifted(regulators, shift_pu):
+            reading = self.solve(snapshot)
+        if self.control_state() != before:
+            self.restore(before)
+        return reading
+
     def _read(self, snapshot: Snapshot, live: Collection[int]) -> Reading:
         volts_pu = self._volts_pu()
         amps = np.asarray(self._engine.PDElements.AllMaxCurrents(False))[self._branch_index]
@@ -135,6 +144,9 @@ class PowerFlow:
     def _recover(self) -> None:
         """Clears what a failed solution leaves behind, which would spoil every later one."""
         self._controls.drain()
+        self._reset_generators()
+
+    def _reset_generators(self) -> None:
         for command in self._voltage_holders:
             self._engine.Text.Command(command)
 
@@ -161,6 +173,7 @@ class PowerFlow:
     def reset(self) -> None:
         """Forgets all history."""
         self.restore(self._normal)
+        self._reset_generators()
         self._reported = ControlState({}, {})
 
     def _follow_topology(self, snapshot: Snapshot, live: set[int], *, unknown: bool) -> None:

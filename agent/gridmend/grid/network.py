@@ -105,7 +105,7 @@ class Source(Shunt):
 class TapControl:
     """A regulator's local control."""
 
-    reversible: bool  # whether it regulates its other side when the flow reverses
+    reverse_threshold_kw: float | None  # the reverse flow at which it turns to its other side; None if it never does
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,6 +14,7 @@ from gridmend.planner.stage1 import Target
 from gridmend.planner.verify import OVERSHOOT, Verifier
 
 LONGEST_DECAYS = 8  # after this many time constants, waiting longer frees nothing
+_NOISE = 0.005  # a larger error that cold load does not explain is Stage 1's to learn from
 _MAX_NEW_LIMITS = 40
 _SEARCH_POINTS = np.linspace(0, 1, 200) ** 2
 
@@ -97,6 +98,8 @@ class Headroom:
         cold = float(self._effects[row] @ (self._factors(state) - self.curve.settled).clip(min=0))
         if cold > 2 * error:
             self.gain[row] += error / cold
+        elif error > _NOISE:
+            return False
         else:
             self._spare[row] -= error
         return True

@@ -146,6 +146,17 @@ class Lessons:
         self._add_ratings(ratings, choice.flows)
         return bool((linear > self._caps())[[limit - self._first for limit in ratings]].any())
 
+    def tighten_voltages(self, choice: Choice, reading: Reading) -> bool:
+        """For a state on the way to this choice, whose voltage sagged further than the final one's."""
+        shortfall = (reading.stress - self._verifier.allowed)[: len(self._table.nodes)]
+        low = worst_of_each(self._linear, shortfall, self._paths)[:_VOLTAGE_ROWS_A_ROUND]
+        fed = [
+            limit
+            for limit in low
+            if self._milp.scope.block_of[int(self._table.zones[limit])] in (SUPPLY, *choice.routes)
+        ]
+        return self._add_voltages(choice, {limit: shortfall[limit] for limit in fed})
+
     def loosen(self, choice: Choice, reading: Reading) -> bool:
         """Takes back what the linear model overstates in this safe state. True if that frees enough to matter."""
         before = self._caps()

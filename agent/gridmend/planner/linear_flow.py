@@ -128,7 +128,7 @@ class LinearFlow:
                     gradient.taps[name] = -direction * sign * regulator.step_pu
                 else:
                     gradient.following.append(name)
-                    regulates = sign > 0 or regulator.control.reversible
+                    regulates = sign > 0 or regulator.control.reverse_threshold_kw is not None
                     if taps is not None and regulates and abs(taps[name]) < regulator.max_tap:
                         break
             gradient.weights[edge] = direction * sign * linear.drop[edge, phase] / 2

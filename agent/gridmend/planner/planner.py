@@ -56,7 +56,7 @@ class Planner:
                 return Failure(why, move)
             snapshot = operate(self.network, snapshot, move.device, move.action, move.value)
         for variant in variants:
-            trial = Trial(Verifier(self.power_flow, variant))
+            trial = Trial(Verifier(self.linear, self.power_flow, variant))
             for move, step in zip(moves, steps, strict=True):
                 if failure := trial.attempt(move, trial.next_s + step.wait_s):
                     return failure
@@ -68,7 +68,7 @@ class Planner:
         began, network = time.perf_counter(), self.network
         snapshot = _from_zero(given)
         extremes = doubt.extremes(network, snapshot)
-        verifier = Verifier(self.power_flow, doubt.presumed(network, snapshot))
+        verifier = Verifier(self.linear, self.power_flow, doubt.presumed(network, snapshot))
         search = Search(
             self.linear,
             verifier,

@@ -100,8 +100,13 @@ class Pursuit:
         return True
 
     def _learn(self, target: Target) -> bool:
-        move = self.findings.failures[-1].move
-        return self.stage1.lessons.discourage(target.choice, move.device if move else None)
+        lessons, failure = self.stage1.lessons, self.findings.failures[-1]
+        adds_load = failure.move is None or (
+            failure.move.action in ("close", "start") and failure.move.purpose != "voltage"
+        )
+        if adds_load and failure.reading and lessons.tighten_voltages(target.choice, failure.reading):
+            return True
+        return lessons.discourage(target.choice, failure.move.device if failure.move else None)
 
 
 class Stopwatch:

@@ -54,13 +54,17 @@ class Search:
         else:
             self._restore(pursuit, deadline)
         findings.bound, findings.cut_short = pursuit.stage1.bound, deadline.was_hit
-        if findings.best is isolated and pursuit.gave_up and not self._to_normal:
-            last_resort = Deadline(max(_LAST_RESORT_S, deadline.left_s(1.0)))
-            scope = self._scope(self._reclosing_only(stage2.start))
-            self._pursuit(findings, scope, self._stage2(last_resort), last_resort).pursue(
-                may_transfer=False, topologies=TOPOLOGIES
-            )
+        if pursuit.gave_up and not self._to_normal:
+            self._reclose(findings, stage2.start, Deadline(max(_LAST_RESORT_S, deadline.left_s(1.0))))
         return findings
+
+    def _reclose(self, findings: Findings, start: Snapshot, deadline: Deadline) -> None:
+        """The last resort, unless what has been found is worth more than all that reclosing could reach."""
+        scope = self._scope(self._reclosing_only(start))
+        reachable = [load for load in sorted(start.dark_since) if self._network.loads[load].zone in scope.block_of]
+        if sum(map(self.worth.of, reachable)) - self.worth.operation > findings.worth + self.worth.tap_step:
+            pursuit = self._pursuit(findings, scope, self._stage2(deadline), deadline)
+            pursuit.pursue(may_transfer=False, topologies=TOPOLOGIES)
 
     def _restore(self, pursuit: Pursuit, deadline: Deadline) -> None:
         """A state that moves no healthy load is quick to find and mostly the best, so it sets the mark to beat."""

@@ -14,6 +14,8 @@ from gridmend.grid.plan import Action, Purpose, Step
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
 from gridmend.grid.transitions import operate
+from gridmend.planner.linear_network import LinearNetwork
+from gridmend.planner.runaway import RunawayCheck
 
 SETTLED_S = 1e7  # long enough for any cold load to have decayed
 OVERSHOOT = 5e-4  # a corrected limit ends this far inside the true one, or corrections would creep for ever
@@ -44,14 +46,18 @@ class Failure:
 class Verifier:
     """Judges states that follow from `start`, where limits already broken may stay so but get no worse."""
 
-    def __init__(self, flow: PowerFlow, start: Snapshot) -> None:
+    def __init__(self, linear: LinearNetwork, flow: PowerFlow, start: Snapshot) -> None:
         self.flow, self.network, self.table, self.start = flow, flow.network, flow.table, start
         self.spent_s = 0.0
         flow.reset()
         self.reading = self.solve(start)
         self.controls = flow.control_state()
-        broken = np.maximum(flow.normal_reading.stress, self.reading.stress if self.reading.converged else -np.inf)
-        self.allowed: Floats = np.maximum(broken + _NO_WORSE * (broken > 0), _CONVERGENCE)
+        self._runaway = RunawayCheck(linear, flow)
+        # An overload that passes with the cold load does not license a lasting one.
+        lasting = self.solve(replace(start, now_s=start.now_s + SETTLED_S)) if start.pickups else self.reading
+        self.allowed = _tolerating(
+            np.maximum(flow.normal_reading.stress, lasting.stress if lasting.converged else -np.inf)
+        )
 
     def solve(self, snapshot: Snapshot) -> Reading:
         began = time.perf_counter()
@@ -64,14 +70,34 @@ class Verifier:
         self.flow.restore(self.controls)
         return self.solve(snapshot)
 
-    def complaint(self, reading: Reading) -> str | None:
+    def complaint(self, reading: Reading, no_worse_than: Reading | None = None) -> str | None:
         if not reading.converged:
             return "the power flow does not converge, or local controls hunt"
-        excess = reading.stress - self.allowed
+        excess = reading.stress - self._allowed_after(no_worse_than)
         if not excess.size or excess.max() <= 0:
             return None
         worst = int(excess.argmax())
         return self.table.describe(worst, float(reading.stress[worst]))
+
+    def fragility(self, state: Snapshot, before: Reading, after: Reading) -> str | None:
+        """Why the state just solved cannot be relied on, although it is within its limits."""
+        began = time.perf_counter()
+        why = self._runaway.complaint(state, before, after, self._allowed_after(after))
+        self.spent_s += time.perf_counter() - began
+        return why
+
+    def _allowed_after(self, reading: Reading | None) -> Floats:
+        """Where cold load breaks a limit as the plan begins, a step need only make it no worse."""
+        if reading is None or not reading.converged:
+            return self.allowed
+        passing = np.minimum(reading.stress, self.reading.stress)
+        allowed: Floats = np.where(passing > self.allowed, _tolerating(passing), self.allowed)
+        return allowed
+
+
+def _tolerating(stress: Floats) -> Floats:
+    allowed: Floats = np.maximum(stress + _NO_WORSE * (stress > 0), _CONVERGENCE)
+    return allowed
 
 
 class Mark(NamedTuple):
@@ -117,8 +143,10 @@ class Trial:
         was, now = feeds(network, before), feeds(network, after)
         if was != now or (move.device not in network.switches and network.zones_of(move.device) & now.keys()):
             reading = self._verifier.solve(after)
-            if why := self._verifier.complaint(reading):
+            if why := self._verifier.complaint(reading, None if after.now_s > earliest_s else self.reading):
                 return Failure(why, move, reading if reading.converged else None)
+            if why := self._verifier.fragility(after, self.reading, reading):
+                return Failure(why, move)
             self.reading = reading
             self._settles += (after.now_s,) * (move.action in ("close", "start"))
         self.snapshot = after
