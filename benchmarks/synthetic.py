@@ -38,12 +38,13 @@ def _feeder(feeder: int, seed: int) -> Iterator[str]:
         yield f"new line.{name} bus1={above} bus2={_bus(feeder, section, 0)} {SWITCH}"
         for place in range(1, TRUNK_BUSES + 1):
             above = _bus(feeder, section, place)
-            yield f"new line.{above} bus1={_bus(feeder, section, place - 1)} bus2={above} linecode=trunk length={draw.uniform(0.04, 0.12):.3f}"
+            before, km = _bus(feeder, section, place - 1), draw.uniform(0.04, 0.12)
+            yield f"new line.{above} bus1={before} bus2={above} linecode=trunk length={km:.3f}"
             phase, tap = (section * TRUNK_BUSES + place) % 3 + 1, above
             for span in range(LATERAL_BUSES):
-                end = f"{above}_{span}"
-                yield f"new line.{end} bus1={tap}.{phase} bus2={end}.{phase} linecode=lateral length={draw.uniform(0.05, 0.2):.3f}"
-                yield f"new load.{end} bus1={end}.{phase} phases=1 kv=7.2 kw={draw.uniform(8, 40):.1f} pf=0.95 vminpu=0.8"
+                end, km, kw = f"{above}_{span}", draw.uniform(0.05, 0.2), draw.uniform(8, 40)
+                yield f"new line.{end} bus1={tap}.{phase} bus2={end}.{phase} linecode=lateral length={km:.3f}"
+                yield f"new load.{end} bus1={end}.{phase} phases=1 kv=7.2 kw={kw:.1f} pf=0.95 vminpu=0.8"
                 tap = end
 
 
@@ -57,7 +58,8 @@ def write_system(folder: Path, feeders: int, seed: int = 0) -> Path:
     }
     script = [
         "new circuit.synthetic basekv=12.47 pu=1.04 bus1=substation r1=0 x1=0.001 r0=0 x0=0.001",
-        f"new linecode.trunk nphases=3 units=km r1=0.19 x1=0.39 r0=0.49 x0=1.2 normamps={FEEDER_AMPS} emergamps={FEEDER_AMPS}",
+        "new linecode.trunk nphases=3 units=km r1=0.19 x1=0.39 r0=0.49 x0=1.2",
+        f"~ normamps={FEEDER_AMPS} emergamps={FEEDER_AMPS}",
         "new linecode.lateral nphases=1 units=km r1=0.8 x1=0.8 r0=0.8 x0=0.8 normamps=100 emergamps=140",
         *(statement for feeder in range(feeders) for statement in _feeder(feeder, seed)),
         *(f"new line.{name} bus1={near} bus2={far} {SWITCH}" for name, (near, far) in ties.items()),

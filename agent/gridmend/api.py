@@ -32,7 +32,7 @@ def load_site(site: Path | str) -> Planner:
 def plan(
     site: Planner | Path | str, faults: Sequence[str] | str, *, tripped: Sequence[str] | str = (), outage_s: float = 0.0
 ) -> Plan:
-    """A verified plan for faults in the normal state. Without `tripped`, the protection above each fault has tripped."""
+    """A verified plan for faults in the normal state. By default the protection above each fault has tripped."""
     planner = site if isinstance(site, Planner) else load_site(site)
     faults, tripped = ([names] if isinstance(names, str) else names for names in (faults, tripped))
     return planner.plan(just_tripped(planner.network, faults, tripped, outage_s))

@@ -109,6 +109,22 @@ def test_a_regulator_that_reversed_in_a_trial_faces_forward_again(tmp_path):
     assert flow.control_state() == before
 
 
+def test_a_capacitor_that_is_put_back_still_follows_its_control(tmp_path):
+    feeder = Feeder(source_pu=1.04).chain("a", 100).line("far", "a1", "far", km=10).load("far", 100)
+    feeder.add(
+        "new capacitor.bank bus1=far kv=12.47 kvar=300",
+        "new capcontrol.bank capacitor=bank element=line.far terminal=2 type=voltage ptratio=60",
+        "~ onsetting=120 offsetting=124",
+    )
+    network, flow = load_site(feeder.write(tmp_path))
+    heavy = Snapshot(load_scale={network.loads["load.far"].zone: 25})
+    for _ in range(2):
+        flow.reset()
+        assert flow.control_state().capacitors == {"capacitor.bank": False}
+        flow.solve(heavy)
+        assert flow.control_state().capacitors == {"capacitor.bank": True}
+
+
 def test_a_regulator_without_taps_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"transformer\.reg is a regulator with no taps"):
         load_site(Feeder().chain("a", 100).add(*REGULATOR, "transformer.reg.numtaps=1").write(tmp_path))

@@ -1,8 +1,10 @@
 import math
 import random
+from dataclasses import replace
 
 import pytest
 
+from gridmend.grid.snapshot import Pickup
 from gridmend.grid.transitions import just_tripped
 from tests.support.feeders import Feeder, amps_for, commands, plan_for
 
@@ -55,6 +57,13 @@ def test_a_priority_load_is_not_the_one_that_waits(tmp_path):
     for first, held in (("hospital", "a2"), ("a2", "hospital")):
         planner = feeder.planner(tmp_path, cold_load=COLD, devices=ALL_REMOTE, priority={f"load.{first}": 10})
         assert commands(plan_for(planner, "line.a1"))[-1] == f"close load.{held}"
+
+
+def test_a_passing_overload_does_not_license_a_lasting_one(tmp_path):
+    feeder = Feeder().chain("a", 50, 300).chain("b", 800, amps=amps_for(1000)).tie("tie", "a2", "b1")
+    planner = feeder.planner(tmp_path, cold_load=COLD)
+    reclosed_by_others = replace(just_tripped(planner.network, ["line.a1"]), pickups={"load.b1": Pickup(0, 0)})
+    assert planner.plan(reclosed_by_others).restored_kw == 0
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -14,7 +14,8 @@ EQUIPMENT = {
         "new capacitor.c bus1=far.2 phases=1 kv=7.2 kvar=150",
     ],
     "centre-tapped transformer": [
-        "new transformer.t phases=1 windings=3 buses=[far.3 x.1.0 x.0.2] kvs=[7.2 0.12 0.12] kvas=[500 500 500] xhl=2 xht=2 xlt=1.4",
+        "new transformer.t phases=1 windings=3 buses=[far.3 x.1.0 x.0.2] kvs=[7.2 0.12 0.12]",
+        "~ kvas=[500 500 500] xhl=2 xht=2 xlt=1.4",
         "new load.x bus1=x.1.2 phases=1 kv=0.24 kw=200 kvar=50",
         "new load.y bus1=x.1 phases=1 kv=0.12 kw=80 kvar=20",
     ],

@@ -77,6 +77,15 @@ def test_a_regulator_fed_backwards_runs_away_unless_it_is_reversible(tmp_path, c
     assert planned(tmp_path, feeder).restored_kw == restored_kw
 
 
+def test_a_regulator_fed_backwards_is_not_relied_on_to_stay_in_its_band(tmp_path):
+    """At 120 V it rests, but half a volt less would send it to its last tap."""
+    feeder = Feeder().chain("a", 100, 500).chain("b", 100).tie("tie", "r", "b1")
+    feeder.add(*(line.replace("b1", "a2") for line in regulator("reg", control="vreg=120")))
+    plan = planned(tmp_path, feeder)
+    assert plan.restored_kw == 0
+    assert "transformer.reg could run away" in plan.dark[1].why
+
+
 def test_a_return_to_normal_hands_a_regulator_back(tmp_path):
     planner = long_tie(*regulator("reg", control="vreg=120")).planner(
         tmp_path, devices={"remote": [*SWITCHES, "transformer.reg"]}

@@ -78,7 +78,6 @@ class Question:
     asked_s: float
     snapshot: Snapshot
     scope: str
-    is_check: bool
     plan: Plan | None = None  # the answer, until isolation is over
 
 

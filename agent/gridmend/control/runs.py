@@ -64,7 +64,7 @@ def try_afresh(memory: Memory, *, replan: bool = True) -> None:
 def ask(turn: Turn, memory: Memory, snapshot: Snapshot, steps: tuple[Step, ...] = ()) -> None:
     """Ask for a check of these steps or, with none, for a plan."""
     work, request_id = memory.work, memory.new_id("r")
-    work.question = Question(request_id, turn.now_s, snapshot, picture.scope(memory, snapshot), is_check=bool(steps))
+    work.question = Question(request_id, turn.now_s, snapshot, picture.scope(memory, snapshot))
     if steps:
         turn.effects.append(CheckRequest(request_id, snapshot, steps))
     else:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from gridmend.dss.script import Engine
@@ -12,7 +12,7 @@ from gridmend.grid.network import Network
 
 Ending = Literal["at rest", "hunting", "diverged"]
 
-_MAX_ITERATIONS = 100
+_MAX_ITERATIONS = 64
 _MAX_REVISITS = 2  # controls that come back to the same settings more often are hunting
 _REVERSE_ACTION = "1"  # its code in the control queue
 _ALWAYS_REVERSE_KW = -1e12
@@ -26,6 +26,7 @@ class ControlState:
     taps: Mapping[str, int]
     capacitors: Mapping[str, bool]
     reversed: frozenset[str] = frozenset()  # the RegControls that face the other way than in the normal state
+    steps: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # which of each capacitor's steps are in
 
 
 class LocalControls:
@@ -45,14 +46,15 @@ class LocalControls:
         self._reversed: frozenset[str] = frozenset()
 
     def state(self) -> ControlState:
-        engine, taps, capacitors = self._engine, {}, {}
+        engine, taps, steps = self._engine, {}, {}
         for name, regulator in self._network.regulators.items():
             self._select_tap(name)
             taps[name] = round((engine.Transformers.Tap() - 1) / regulator.step_pu)
         for name in self._network.capacitors:
             engine.Capacitors.Name(short_name(name))
-            capacitors[name] = any(engine.Capacitors.States()) and not engine.CktElement.IsOpen(1, 0)
-        return ControlState(taps, capacitors, self._reversed)
+            conducts = not engine.CktElement.IsOpen(1, 0)
+            steps[name] = tuple(int(step and conducts) for step in engine.Capacitors.States())
+        return ControlState(taps, {name: any(states) for name, states in steps.items()}, self._reversed, steps)
 
     def _select_tap(self, regulator: str) -> None:
         self._engine.Transformers.Name(short_name(regulator))
@@ -64,8 +66,14 @@ class LocalControls:
             self._select_tap(name)
             engine.Transformers.Tap(1 + tap * self._network.regulators[name].step_pu)
         for name, closed in capacitors.items() - present.capacitors.items():
-            engine.Capacitors.Name(short_name(name))
-            (engine.Capacitors.Close if closed else engine.Capacitors.Open)()
+            self._put_steps(name, (int(closed),) * len(present.steps[name]))
+
+    def _put_steps(self, capacitor: str, steps: tuple[int, ...]) -> None:
+        """A control goes by the terminal, not by the steps: it never closes a bank whose terminal is closed."""
+        engine = self._engine
+        engine.Capacitors.Name(short_name(capacitor))
+        engine.Capacitors.States(list(steps))
+        (engine.CktElement.Close if any(steps) else engine.CktElement.Open)(1, 0)
 
     def to_turn(self, state: ControlState) -> frozenset[str]:
         """The RegControls that must be enabled before `restore`."""
@@ -88,7 +96,9 @@ class LocalControls:
             if kind_of(name) == "capcontrol":  # it remembers when it last opened, which changes who acts first
                 self._engine.CapControls.Name(short_name(name))
                 self._engine.CapControls.Reset()
-        self.put(state.taps, state.capacitors)
+        self.put(state.taps, {})
+        for name, steps in state.steps.items():
+            self._put_steps(name, steps)
 
     @contextmanager
     def shifted(self, regulators: Collection[str], shift_pu: float) -> Iterator[None]:
@@ -145,7 +155,7 @@ class LocalControls:
     def _queued_reversals(self) -> frozenset[str]:
         if not self._thresholds:
             return frozenset()
-        entries = ([field.strip() for field in entry.split(",", 5)] for entry in self._engine.CtrlQueue.Queue()[1:])
+        entries = ([part.strip() for part in entry.split(",", 5)] for entry in self._engine.CtrlQueue.Queue()[1:])
         names = (f"regcontrol.{entry[5].lower()}" for entry in entries if entry[3] == _REVERSE_ACTION)
         return frozenset(name for name in names if name in self._thresholds)
 

@@ -73,7 +73,7 @@ class Pursuit:
             self._try(put_by)
 
     def _bearable_loss(self, target: Target) -> float:
-        """A target that leaves load dark fills some limit to the brim, and any other would lose as much to cold load."""
+        """A target that leaves load dark fills some limit to the brim, and another would lose as much to cold load."""
         is_whole = target.choice.state.dark_since.keys().isdisjoint(self.stage1.reachable)
         return self._worth.operation if is_whole else _NEAR_ENOUGH * self._worth.outage
 

@@ -63,7 +63,8 @@ class Verifier:
         began = time.perf_counter()
         reading = self.flow.solve(snapshot)
         self.spent_s += time.perf_counter() - began
-        return reading
+        # Digits below the engine's tolerance depend on its past, and would tip the solver's choice among equals.
+        return replace(reading, stress=np.ceil(reading.stress / _CONVERGENCE) * _CONVERGENCE)
 
     def probe(self, snapshot: Snapshot) -> Reading:
         """A state's reading if it were reached from the start in one leap."""

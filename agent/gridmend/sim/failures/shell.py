@@ -38,7 +38,6 @@ class Shell:
         self.delay_s, self.repeats, self.planner_failures = 0.0, 0.0, 0.0  # the most; and two chances
         self.news_in_flight = 0  # of things that others did, which the agent cannot know yet
         self.is_connected = self.is_running = False
-        self.is_solving = False
         self.controller = Controller(network)
         self._retained: dict[tuple[str, str], Inbound] = {}
         self._checkpoint: str | None = None
@@ -59,7 +58,7 @@ class Shell:
         self.feed(Started(f"run{self._starts}"))
 
     def crash(self) -> None:
-        self.is_running = self.is_connected = self.is_solving = False
+        self.is_running = self.is_connected = False
         self._request = None
 
     def connect(self) -> None:
@@ -119,7 +118,7 @@ class Shell:
                 case State():
                     self._clock.note(f"   {effect.phase} {effect.waiting or ''}")
                 case PlanRequest() | CheckRequest():
-                    self._request, self.is_solving = effect, True
+                    self._request = effect
                     self._clock.after(self._random.uniform(0.05, 2), partial(self._answer, effect))
 
     def _tick(self, time_s: float) -> None:
@@ -129,6 +128,5 @@ class Shell:
 
     def _answer(self, request: Request) -> None:
         if request is self._request:
-            self.is_solving = False
             fails = self._random.random() < self.planner_failures
             self.feed(PlannerFailed(request.request_id, "it crashed") if fails else request.answer(self._planner))
