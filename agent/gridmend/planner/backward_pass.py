@@ -9,6 +9,7 @@ from gridmend.planner.choice import Shortfall
 from gridmend.planner.headroom import LONGEST_DECAYS, Headroom
 from gridmend.planner.units import Units
 
+_DIGITS = 10  # so that a unit with nothing left beyond it has no effect at all
 _ROOMY = 0.1  # of a limit's cold excess: with less room than this, the last pickups are small ones in a set order
 _EASY_FIT = 0.7  # of the room: a unit that only just fits would wait for the very end of the decay
 _FEWER_HOLDS = 0.1  # of the outage's worth: what any hold counts for beyond its own load, which favours large ones
@@ -42,17 +43,20 @@ class BackwardPass:
             self.shortfall = replace(self.shortfall, lost=float(units.values[gone].sum()))
 
     def _run(self) -> None:
-        on = np.ones(len(self._units.all), dtype=bool)
+        units = self._units
+        on = np.ones(len(units.all), dtype=bool)
+        beyond = np.vstack([units.values, self.effects]) @ units.beyond.T
         while ((over := self._first * (self.effects @ on) - self._room_first) > 0).any():
-            unit = self._take_one_off(on, over)
+            unit = self._take_one_off(on, over, values=beyond[0], effects=beyond[1:])
             if unit is None:
                 return
-            on &= ~self._units.beyond[unit]
+            on &= ~units.beyond[unit]
+            above = units.beyond[:, unit]
+            beyond[:, above] = np.round(beyond[:, above] - beyond[:, [unit]], _DIGITS)
 
-    def _take_one_off(self, on: Flags, over: Floats) -> int | None:
-        """`over` is how far each limit would be broken if all that is `on` came at once."""
-        units, groups, total = self._units, self._units.beyond & on, self.effects @ on
-        effects, values = self.effects @ groups.T, groups @ units.values
+    def _take_one_off(self, on: Flags, over: Floats, values: Floats, effects: Floats) -> int | None:
+        """`over` is each limit's excess if all that is `on` came at once. The others count all beyond each unit."""
+        units, total = self._units, self.effects @ on
         free = self._room_late - self._settled * total
         is_cramped = (over > 0) & (free < _ROOMY * self._excess * total)
         is_tail = bool(is_cramped.any()) and self._tail_size == len(self._last_first)

@@ -92,7 +92,8 @@ class Stage1:
         milp, operation = self._milp, self._worth.operation
         if self._held is not None:
             worth = self._screened(operation / 2, _KNAPSACK_NODES, to_beat)
-            if worth is not None and -self._solver.bound >= self._held - max(2 * operation, 0.01 * self._worth.outage):
+            has_held_up = -self._solver.bound >= self._held - max(2 * operation, 0.01 * self._worth.outage)
+            if worth is not None and (has_held_up or self.topologies >= max_topologies):
                 return worth
             self._release()
         if self.topologies >= max_topologies:

@@ -89,7 +89,7 @@ class Stage2:
         # A tap or capacitor may suit neither none of the load nor all of it, only some.
         splits = [device for device in draft.timing.halving_switches() if device not in staging.held + staging.dropped]
         for device in splits[:_MAX_SPLITS] if draft.target.is_safe and changes.settings() else ():
-            if isinstance(outcome, Failure):
+            if isinstance(outcome, Failure) and not self._deadline.passed(share=1.0):
                 retried, _ = self._sequence(changes, replace(staging, split=(device,)), draft.headroom, True)
                 outcome = retried if isinstance(retried, Outcome) else outcome
         return outcome
@@ -126,7 +126,7 @@ class Stage2:
             is_set = not any(job.moves[0].purpose == "voltage" for job in jobs[number:])
             if is_set and self._corrects(headroom, trial, failed, trial.next_s):
                 return failure, True
-            if not is_reachable:
+            if not is_reachable or self._deadline.passed(share=1.0):
                 break
             ordering.forbid(jobs[:number], jobs[number])
         return failure, False
