@@ -114,7 +114,8 @@ def warnings(verifier: Verifier, findings: Findings) -> Iterator[str]:
     }
     if returning - best.end.running:
         state = replace(best.end, now_s=best.end.now_s + SETTLED_S, generation_off=best.end.generation_off - returning)
-        if complaint := verifier.complaint(verifier.probe(state)):
+        verifier.flow.restore(best.controls)
+        if complaint := verifier.complaint(verifier.solve(state)):
             yield f"once the tripped generation returns: {complaint}"
     to_normal = np.array([branch.limit_amps / (branch.normal_amps or np.inf) for branch in table.branches])
     loading = (best.reading.stress[table.overloads] + 1).clip(min=0) * to_normal

@@ -45,7 +45,7 @@ class Search:
     def run(self, limit_s: float) -> Findings:
         deadline = Deadline(limit_s)
         stage2 = self._stage2(deadline)
-        isolated = Outcome(tuple(stage2.isolated.steps), stage2.start, stage2.isolated.reading)
+        isolated = Outcome(tuple(stage2.isolated.steps), stage2.start, stage2.isolated.reading, self._verifier.controls)
         findings = Findings(isolated, self._scope(stage2.start))
         pursuit = self._pursuit(findings, findings.scope, stage2, deadline)
         if self._to_normal:

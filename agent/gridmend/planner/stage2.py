@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from gridmend.dss.controls import ControlState
 from gridmend.grid.limits import Reading
 from gridmend.grid.plan import Step
 from gridmend.grid.snapshot import Position, Snapshot
@@ -32,6 +33,7 @@ class Outcome:
     steps: tuple[Step, ...]
     end: Snapshot
     reading: Reading  # of the end state, settled
+    controls: ControlState
 
 
 @dataclass(frozen=True)
@@ -159,7 +161,7 @@ class Stage2:
                 waiting = [other for other in waiting if not other.lies_beyond(section)]
         if self._to_normal:
             self._hand_back(trial)
-        return trial.finish() or Outcome(tuple(trial.steps), trial.snapshot, trial.reading)
+        return trial.finish() or Outcome(tuple(trial.steps), trial.snapshot, trial.reading, trial.mark().controls)
 
     def _next_pickup(self, trial: Trial, waiting: Sequence[Section], headroom: Headroom) -> Section:
         """The first to fit, of those that compete with none before them: each feeder keeps its own order."""
