@@ -52,8 +52,8 @@ class Deadline:
         return has_passed
 
 
-def weighted_sum(terms: Iterable[tuple[float, Variable]], constant: float = 0.0) -> Expression:
-    return LinearExpression([constant, *(MonomialTermExpression(term) for term in terms)])
+def weighted_sum(terms: Iterable[tuple[float, Variable]]) -> Expression:
+    return LinearExpression([0.0, *(MonomialTermExpression(term) for term in terms)])
 
 
 def values(variables: Iterable[Variable]) -> Floats:

@@ -84,26 +84,19 @@ class Planner:
                 end = operate(network, end, step.device, step.action, step.value)
         warnings = [*explain.warnings(verifier, findings), *(explain.left_abnormal(network, end) if to_normal else ())]
         dark = explain.dark_areas(self.linear, verifier, findings, search.worth, findings.best.end)
+        shortfall = max(0.0, findings.bound - findings.worth)
         return Plan(
             kind="return-to-normal" if to_normal else "restoration",
             faults=tuple(sorted(snapshot.faults)),
             tripped=tuple(sorted(snapshot.tripped)),
-            outage_s=round(
-                max(
-                    (-since_s for load, since_s in snapshot.dark_since.items() if load in snapshot.outage), default=0.0
-                ),
-                3,
-            )
-            + 0.0,
+            outage_s=_outage_s(snapshot),
             outage_kw=round(snapshot.outage_kw(network), 1),
             restored_kw=round(end.restored_kw(network), 1),
             steps=findings.best.steps,
             dark=tuple(dark),
             warnings=tuple(warnings),
             loading_basis=snapshot.loading_basis,
-            gap=round(
-                min(1.0, max(0.0, findings.bound - findings.worth) / max(search.worth.outage, findings.bound, 1.0)), 4
-            ),
+            gap=round(min(1.0, shortfall / max(search.worth.outage, findings.bound, 1.0)), 4),
             cut_short=findings.cut_short,
             timing=Timing(
                 stage1_s=round(findings.stage1_s, 4),
@@ -112,6 +105,12 @@ class Planner:
                 total_s=round(time.perf_counter() - began, 4),
             ),
         )
+
+
+def _outage_s(snapshot: Snapshot) -> float:
+    """How long the outage's longest-waiting load has been dark."""
+    waiting = snapshot.outage.intersection(snapshot.dark_since)
+    return round(max((snapshot.now_s - snapshot.dark_since[load] for load in waiting), default=0.0), 3)
 
 
 def _from_zero(snapshot: Snapshot) -> Snapshot:

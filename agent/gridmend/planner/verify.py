@@ -188,7 +188,7 @@ class Trial:
             purpose=move.purpose,
             why=move.why,
             wait_s=round(wait_s, 6),
-            restored_kw=round(sum(state.normal_kw(network, load) for load in back), 1),
+            restored_kw=round(state.restored_kw(network), 1),
             demand_kw=round(sum(state.normal_kw(network, load) * state.cold_factor(network, load) for load in back), 1),
             voltage_min_pu=round(reading.voltage_min_pu, 4) if reading.converged else None,
             loading=round(reading.loading, 4) if reading.converged else None,

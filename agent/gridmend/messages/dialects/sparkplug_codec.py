@@ -7,7 +7,7 @@ from enum import IntEnum
 
 from gridmend.grid.gateway import Raw
 
-GOOD, BAD, STALE = 192, 0, 500  # the Quality property
+GOOD, BAD = 192, 0  # the Quality property
 _VARINT, _FIXED64, _BYTES, _FIXED32 = 0, 1, 2, 5  # protobuf's wire types
 
 
