@@ -2,13 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint schemas
+# Many tests wait on a broker or another process, so there are more workers than cores.
+JOBS ?= $(shell $(PYTHON) -c 'import os; print((os.cpu_count() or 1) * 3 // 2)')
+SEEDS ?= 2000
+
+.PHONY: demo test lint schemas seeds studies
 
 demo: $(VENV)/.product
 	@$(BIN)/gridmend demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest
+	@$(BIN)/python -m compileall -q agent  # once, and not in each of the hundreds of processes that tests start
+	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
+
+seeds: $(VENV)/.dev
+	$(BIN)/python -m gridmend.sim.failures tests/sim/hamlet/site.toml --seeds $(SEEDS)
+
+studies: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.study
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

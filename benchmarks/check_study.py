@@ -12,8 +12,8 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from gridmend.sim.study.crew import usable_cores
-from gridmend.sim.study.results import Study
+from gridmend.study.results import Study
+from gridmend.study.workers import usable_cores
 
 CHECKER_LIMIT_S = 900
 

@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-from gridmend.sim.study.results import Study
+from gridmend.study.results import Study
 
 PUBLIC_SITES = ("ieee-123/site.toml", "pnnl-1069/site.toml", "ieee-9500/site.toml")
 

@@ -30,3 +30,8 @@ def test_bad_input_raises_one_kind_of_error(tmp_path):
 def test_importing_the_package_loads_neither_opendss_nor_the_solver():
     script = "import sys, gridmend; print({'pyomo', 'opendssdirect'} & sys.modules.keys())"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_replay_stays_a_function_whichever_is_imported_first():
+    script = "import gridmend.replay.incident, gridmend, pickle; print(pickle.loads(pickle.dumps(gridmend.replay)))"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.startswith("<function")

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from gridmend.cli.order import switching_order
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.plan import DarkArea, Plan, Step
 from gridmend.grid.transitions import just_tripped
 from gridmend.planner import Planner
-from gridmend.sim.replay import Replay, replay
+from gridmend.replay import Replay, replay
+from gridmend.reports.switching_order import switching_order
 
 __all__ = [
     "DarkArea",

@@ -3,30 +3,9 @@ from contextlib import ExitStack
 import pytest
 
 from gridmend.console.server import serving
-from gridmend.dss.reader import load_site
 from gridmend.messages.wire import payload_of, topic_of
-from gridmend.sim.demo_site import DEMO_SITE
-from tests.support.browser import chromium, tab
 from tests.support.console import TOKEN, notice
 from tests.support.mosquitto import Listener, Mosquitto, wait_until
-
-
-@pytest.fixture(scope="package")
-def millbrook():
-    return load_site(DEMO_SITE)[0]
-
-
-# Playwright leaves an event loop running in this thread, so the browser may not outlive the tests that use it.
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as launched:
-        yield launched
-
-
-@pytest.fixture
-def page(browser):
-    with tab(browser) as opened:
-        yield opened
 
 
 @pytest.fixture

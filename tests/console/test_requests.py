@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.sim.demo_site import DEMO_SITE
 from tests.support.console import TOKEN, awaiting, plan
 from tests.support.millbrook import gridmend

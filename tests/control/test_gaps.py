@@ -6,7 +6,7 @@ import pytest
 
 from gridmend.control.controller import Controller
 from gridmend.control.events import Connected, Disconnected, Inhibited, Permitted, Started, load_event
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.messages.outbound import Command, PlanMessage
 from tests.support.bench import Bench
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.messages.wire import INBOUND, OUTBOUND, has_device_level
 from gridmend.service.broker import Broker
 from tests.support.deployment import ShippedMosquitto

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from gridmend.dss import power_flow
-from gridmend.dss.reader import load_site
-from gridmend.dss.script import compile_model
-from gridmend.grid.errors import InputError
+from gridmend.dss.loading.reader import load_site
+from gridmend.dss.loading.script import compile_model
+from gridmend.files.errors import InputError
 from gridmend.grid.snapshot import Pickup, Snapshot
 from tests.support.feeders import Feeder, after, amps_for
 
@@ -134,7 +134,7 @@ def test_a_new_thread_can_solve_after_the_environment_has_grown(tmp_path):
     script = f"""
 import os, threading
 os.environ["BEFORE"] = "1"
-from gridmend.dss.reader import load_site
+from gridmend.dss.loading.reader import load_site
 from gridmend.grid.snapshot import Snapshot
 _, flow = load_site({str(two_feeders().write(tmp_path))!r})
 os.environ.update({{f"AFTER_{{number}}": "1" for number in range(200)}})

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import pytest
 
-from gridmend.dss.reader import load_site
-from gridmend.grid.errors import InputError
+from gridmend.dss.loading.reader import load_site
+from gridmend.files.errors import InputError
 from gridmend.grid.interlocks import refusal
 from gridmend.grid.isolation import faulted_area, switches_to_isolate
 from gridmend.grid.snapshot import Pickup, Snapshot

@@ -1,7 +1,7 @@
 import pytest
 
-from gridmend.grid.errors import InputError
-from gridmend.grid.problems import Refusal
+from gridmend.files.errors import InputError
+from gridmend.files.problems import Refusal
 from gridmend.grid.site_file import examine_site, read_site
 from tests.support.two_feeders import write_site
 

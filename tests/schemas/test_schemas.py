@@ -6,7 +6,7 @@ import pytest
 import yaml
 from jsonschema import Draft7Validator, Draft202012Validator
 
-from gridmend.dss.reader import load_site
+from gridmend.dss.loading.reader import load_site
 from gridmend.messages.wire import INBOUND, OUTBOUND, MessageError, parse_inbound, payload_of, topic_of
 from gridmend.sim.demo_site import DEMO_SITE
 from gridmend.sim.field import Field

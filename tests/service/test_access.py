@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.service.broker import Broker
 from gridmend.service.link import Link
 from tests.support.millbrook import gridmend

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from gridmend.control.events import Connected, Disconnected, Inhibited, Permitted, Received
-from gridmend.dss.reader import load_site
+from gridmend.dss.loading.reader import load_site
 from gridmend.messages.outbound import Notice
 from gridmend.service import inbox as limits
 from gridmend.service.bus import Bus

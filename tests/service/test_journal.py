@@ -6,8 +6,8 @@ from contextlib import closing
 import pytest
 
 from gridmend.control.events import Connected, Received, Started, Tick
-from gridmend.dss.reader import load_site
-from gridmend.grid.errors import InputError
+from gridmend.dss.loading.reader import load_site
+from gridmend.files.errors import InputError
 from gridmend.service.entries import Entry
 from gridmend.service.journal import FILE_NAME, Journal
 from gridmend.service.recorder import Recorder

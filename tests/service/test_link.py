@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.service.broker import Broker
 from gridmend.service.link import Link, Message
 from gridmend.sim.broker import embedded_broker

@@ -7,7 +7,7 @@ import pytest
 
 from gridmend.control.effects import PlanRequest
 from gridmend.control.events import Planned, PlannerFailed
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import just_tripped
 from gridmend.service import planner_process

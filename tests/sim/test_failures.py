@@ -6,7 +6,7 @@ import pytest
 
 from gridmend.control.commands import Sent
 from gridmend.control.faults import Faults
-from gridmend.dss.reader import load_site
+from gridmend.dss.loading.reader import load_site
 from gridmend.grid import isolation
 from gridmend.planner import Planner
 from gridmend.sim.demo_site import DEMO_SITE

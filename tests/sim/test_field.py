@@ -1,7 +1,7 @@
 import pytest
 
-from gridmend.dss.reader import load_site
-from gridmend.grid.errors import InputError
+from gridmend.dss.loading.reader import load_site
+from gridmend.files.errors import InputError
 from gridmend.sim.demo_site import DEMO_SITE
 from gridmend.sim.field import Field
 from tests.support.millbrook import NOW_S, command

@@ -2,8 +2,8 @@
 
 import pytest
 
+from gridmend.gateways.bindings import bind_or_refuse
 from gridmend.messages.base import timestamp
-from gridmend.messages.dialects.bindings import bind_or_refuse
 from gridmend.messages.inbound import TapStatus
 from gridmend.sim.gateway.points import PointsGateway
 from gridmend.sim.gateway.rtu import Rtu

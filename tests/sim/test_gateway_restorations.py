@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 import tomli_w
 
-from gridmend.dss.reader import load_site
+from gridmend.dss.loading.reader import load_site
 from gridmend.service.broker import Broker
 from gridmend.sim import broker as nats
 from gridmend.sim.demo_site import DEMO_SITE

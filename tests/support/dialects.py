@@ -5,10 +5,10 @@ import tomllib
 from dataclasses import replace
 from functools import cache
 
-from gridmend.dss.reader import load_site
+from gridmend.dss.loading.reader import load_site
+from gridmend.gateways import Packet, dialect_for
 from gridmend.grid.gateway import Gateway
 from gridmend.messages.base import timestamp
-from gridmend.messages.dialects import Packet, dialect_for
 from gridmend.messages.outbound import Command
 from gridmend.messages.wire import parse_inbound, payload_of, topic_of
 from gridmend.sim.demo_site import DEMO_SITE

@@ -14,7 +14,7 @@ from contextlib import ExitStack, suppress
 
 import tomli_w
 
-from gridmend.dss.reader import load_site
+from gridmend.dss.loading.reader import load_site
 from gridmend.grid.site_file import read_site
 from gridmend.messages.outbound import Command, State
 from gridmend.messages.wire import payload_of, root, topic_of

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from gridmend.planner import Planner
-from gridmend.sim.study import worker
+from gridmend.study import worker
 
 trouble, marker = sys.argv[1], Path(sys.argv[2])
 plan = Planner.plan

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import structlog
 import typer
 
-from gridmend.grid.errors import InputError
-from gridmend.grid.text import read_text
+from gridmend.files.errors import InputError
+from gridmend.files.text import read_text
 from gridmend.service.broker import Broker, MqttVersion
 from gridmend.service.logs import configure_logs
 

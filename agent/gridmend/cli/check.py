@@ -8,10 +8,10 @@ from typing import Annotated
 
 import typer
 
-from gridmend.grid.problems import Problem, Refusal
-from gridmend.grid.text import printable
-from gridmend.sim.checkup.examine import check_site
-from gridmend.sim.checkup.results import Checkup, Contents
+from gridmend.check.examine import check_site
+from gridmend.check.results import Checkup, Contents
+from gridmend.files.problems import Problem, Refusal
+from gridmend.files.text import printable
 
 SHOWN_OF_A_KIND = 8
 HAS_WARNINGS = 1

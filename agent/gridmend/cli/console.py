@@ -10,9 +10,9 @@ import typer
 
 from gridmend.cli.broker_options import option, takes_broker
 from gridmend.console import require_extra
-from gridmend.dss.reader import load_site
-from gridmend.grid.errors import InputError
-from gridmend.grid.text import read_text
+from gridmend.dss.loading.reader import load_site
+from gridmend.files.errors import InputError
+from gridmend.files.text import read_text
 from gridmend.service.broker import Broker
 from gridmend.service.probes import Address
 

@@ -11,13 +11,13 @@ from typing import Annotated
 
 import typer
 
-from gridmend.grid.text import printable
+from gridmend.files.text import printable
 from gridmend.messages.inbound import Ack, Inbound, SwitchTrip
 from gridmend.messages.outbound import AgentStatus, Outbound, PlanMessage, State
+from gridmend.replay.story import Story
 from gridmend.service.logs import configure_logs
 from gridmend.sim.demo import Demo, DemoError, running_demo
 from gridmend.sim.demo_site import DEMO_FAULT, DEMO_SITE
-from gridmend.sim.story import Story
 
 STORY_SPEED = 15
 CONSOLE_SPEED = 3  # slow enough to follow on a diagram

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from gridmend.grid.errors import InputError
-from gridmend.grid.text import find_file
-from gridmend.sim.starter import starter_site
+from gridmend.check.starter import starter_site
+from gridmend.files.errors import InputError
+from gridmend.files.text import find_file
 
 
 def init(model: Annotated[Path, typer.Argument(metavar="MODEL.dss", help="The OpenDSS master file.")]) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 from gridmend.cli.broker_options import option
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.service.journal import FILE_NAME, Journal, JournalError
 
 

@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from gridmend.grid.errors import InputError
-from gridmend.grid.text import printable
+from gridmend.files.errors import InputError
+from gridmend.files.text import printable
 
 BAD_INPUT = 2
 

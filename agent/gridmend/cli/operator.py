@@ -12,10 +12,10 @@ from pydantic import ValidationError
 
 from gridmend.cli.broker_options import option, takes_broker
 from gridmend.cli.status_text import is_stale, status_text
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
+from gridmend.files.text import printable
 from gridmend.grid.site import Mode
 from gridmend.grid.site_file import read_site
-from gridmend.grid.text import printable
 from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import Operator, OperatorAction
 from gridmend.service.broker import Broker
@@ -144,7 +144,7 @@ def _site_name(site: str) -> str:
     if path.suffix.lower() == ".toml" or path.name != site or path.is_file():
         if name := read_site(path).name:
             return name
-        from gridmend.dss.reader import load_site  # slow, and needed only for the circuit's name
+        from gridmend.dss.loading.reader import load_site  # slow, and needed only for the circuit's name
 
         return load_site(path)[0].name
     if not site or not site.isprintable() or {"+", "#"} & set(site):

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from gridmend.cli.order import switching_order
 from gridmend.grid.transitions import just_tripped
+from gridmend.reports.switching_order import switching_order
 
 
 def plan(
@@ -28,7 +28,7 @@ def plan(
     found = planner.plan(snapshot)
     print(found.model_dump_json(indent=2, exclude_none=True) if as_json else switching_order(found))
     if report:
-        from gridmend.console.incident_report import write_incident_report
-        from gridmend.sim.incident import incident_from_plan
+        from gridmend.replay.incident import incident_from_plan
+        from gridmend.reports.incident_report import write_incident_report
 
         write_incident_report(report, planner.network, [incident_from_plan(planner.network, snapshot, found)])

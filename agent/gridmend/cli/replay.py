@@ -12,17 +12,17 @@ from zoneinfo import ZoneInfo, available_timezones
 import typer
 
 from gridmend.cli.broker_options import takes_broker
-from gridmend.dss.reader import load_site
-from gridmend.grid.errors import InputError, suggestion
-from gridmend.grid.text import printable
+from gridmend.dss.loading.reader import load_site
+from gridmend.files.errors import InputError, suggestion
+from gridmend.files.spelling import DateOrder, DecimalMark, Spelling
+from gridmend.files.text import printable
+from gridmend.replay import Replay
+from gridmend.replay import replay as run_replay
+from gridmend.replay.incident import Incident
+from gridmend.replay.logs.reader import open_log
+from gridmend.replay.publish import publish_log
 from gridmend.service.broker import Broker
 from gridmend.service.link import Link
-from gridmend.sim.incident import Incident
-from gridmend.sim.logs.reader import open_log
-from gridmend.sim.logs.spelling import DateOrder, DecimalMark, Spelling
-from gridmend.sim.replay import Replay
-from gridmend.sim.replay import replay as run_replay
-from gridmend.sim.replay.publish import publish_log
 
 DIFFERS = 1
 LISTED_DIFFERENCES = 20
@@ -65,7 +65,7 @@ def replay(
     _warn_of_skips(log, found.skipped, found.skipped_lines)
     print(json.dumps(found.summary(), indent=2) if as_json else "\n".join(map(_one_line, _summary(found))))
     if report:
-        from gridmend.console.incident_report import write_incident_report
+        from gridmend.reports.incident_report import write_incident_report
 
         write_incident_report(report, found.network, found.incidents, found.differences or ())
     if check and found.differences:

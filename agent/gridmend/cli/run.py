@@ -7,7 +7,7 @@ import structlog
 import typer
 
 from gridmend.cli.broker_options import option, takes_broker
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.service.broker import Broker
 from gridmend.service.lifecycle import run_agent
 from gridmend.service.logs import LogFormat, LogLevel, configure_logs

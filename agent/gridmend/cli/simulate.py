@@ -9,8 +9,8 @@ import structlog
 import typer
 
 from gridmend.cli.broker_options import option, takes_broker
-from gridmend.dss.reader import load_site
-from gridmend.grid.errors import InputError
+from gridmend.dss.loading.reader import load_site
+from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.service.broker import Broker
 from gridmend.sim.field import Field, Locating

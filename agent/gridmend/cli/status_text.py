@@ -1,8 +1,8 @@
 """The agent's state as `gridmend status` prints it."""
 
-from gridmend.cli.order import switching_order
-from gridmend.grid.text import printable
+from gridmend.files.text import printable
 from gridmend.messages.outbound import PlanMessage, State
+from gridmend.reports.switching_order import switching_order
 
 MISSED_HEARTBEATS = 3
 MAX_NAMES = 12

@@ -13,20 +13,20 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
 
-from gridmend.cli.study_text import study_table, write_orders
-from gridmend.console.study_report import write_study_report
-from gridmend.dss.reader import load_site
-from gridmend.grid.errors import InputError
+from gridmend.dss.loading.reader import load_site
+from gridmend.files.errors import InputError
+from gridmend.files.text import printable
 from gridmend.grid.network import Network
-from gridmend.grid.text import printable
-from gridmend.sim.study.cluster import plan_on_cluster
-from gridmend.sim.study.contingencies import contingencies
-from gridmend.sim.study.crew import plan_locally
-from gridmend.sim.study.job import Job
-from gridmend.sim.study.ledger import Ledger, default_state_dir
-from gridmend.sim.study.results import Case, Study
-from gridmend.sim.study.runner import Planning, StudyRun
-from gridmend.sim.study.spreadsheet import write_csv
+from gridmend.reports.study_report import write_study_report
+from gridmend.reports.study_text import study_table, write_orders
+from gridmend.study.cluster import plan_on_cluster
+from gridmend.study.contingencies import contingencies
+from gridmend.study.job import Job
+from gridmend.study.ledger import Ledger, default_state_dir
+from gridmend.study.results import Case, Study
+from gridmend.study.runner import Planning, StudyRun
+from gridmend.study.spreadsheet import write_csv
+from gridmend.study.workers import plan_locally
 
 A_CASE_FAILED = 1
 INTERRUPTED = 130

@@ -1,8 +1,8 @@
-"""The web console and the HTML reports. Only `web`, `guard` and `server` need the `console` extra."""
+"""The web console, as one more client of the bus. Only `web`, `guard` and `server` need the `console` extra."""
 
 from importlib.util import find_spec
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 
 
 def require_extra() -> None:

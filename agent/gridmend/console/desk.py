@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from gridmend.console.panels import approvable_plan
 from gridmend.console.watch import Watch
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.messages.base import Identifier, timestamp
 from gridmend.messages.inbound import Operator
 from gridmend.messages.wire import payload_of, topic_of

@@ -4,15 +4,17 @@ from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
-from gridmend.console.chart import Chart, Series, load_chart
-from gridmend.console.diagram import Diagram
-from gridmend.console.pages import render
 from gridmend.console.watch import View
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
 from gridmend.messages.outbound import State
+from gridmend.reports.chart import Chart, Series, load_chart
+from gridmend.reports.diagram.scene import Diagram
+from gridmend.reports.pages import Templates
 
 TAIL_S = 30  # how long the curve runs on after the last change
+
+render = Templates(__package__).render
 
 
 class Progress(NamedTuple):

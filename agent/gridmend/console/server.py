@@ -15,7 +15,7 @@ import uvicorn
 from gridmend.console.desk import Desk
 from gridmend.console.watch import Watch
 from gridmend.console.web import Console, DemoHooks
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.service.broker import Broker
 from gridmend.service.link import Link

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import structlog
 
-from gridmend.console.chart import duration
 from gridmend.messages.outbound import AgentStatus, Notice, PlanMessage, State
 from gridmend.messages.wire import MessageError, parse_outbound, topic_filter
+from gridmend.reports.chart import duration
 from gridmend.service.link import Message
 
 STALE_AFTER_BEATS = 2

@@ -17,13 +17,12 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from gridmend.console.desk import Desk, Refused, Wish
-from gridmend.console.diagram import Diagram
 from gridmend.console.guard import SameSiteOnly
-from gridmend.console.pages import render
-from gridmend.console.panels import Panels
+from gridmend.console.panels import Panels, render
 from gridmend.console.watch import Watch
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
+from gridmend.reports.diagram.scene import Diagram
 
 MAX_BODY_BYTES = 8192  # a real request has about 100
 
@@ -55,7 +54,7 @@ class Console:
                 Route("/operator", self._operator, methods=["POST"]),
                 Route("/demo/strike", self._strike, methods=["POST"]),
                 Route("/demo/repair", self._repair, methods=["POST"]),
-                Mount("/static", StaticFiles(packages=[(__package__, "static")])),
+                Mount("/static", StaticFiles(packages=[(__package__, "static"), ("gridmend.reports", "static")])),
             ],
             middleware=[Middleware(SameSiteOnly, host_names=host_names)],
             exception_handlers=dict.fromkeys((HTTPException, InputError, Refused), _explain),

@@ -12,7 +12,7 @@ from gridmend.control.faults import Faults
 from gridmend.control.loading import Meters
 from gridmend.control.outages import Outages
 from gridmend.control.turn import NEVER_S
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Plan, Step
 from gridmend.grid.site import Mode

@@ -9,7 +9,7 @@ from gridmend.control.intake import source_is_back
 from gridmend.control.memory import Memory, digest
 from gridmend.control.reconcile import claim
 from gridmend.control.turn import NEVER_S, RefusedError, Turn
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.messages.inbound import Operator, OperatorAction
 
 MAX_REQUEST_AGE_S = 60.0

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
 
-from gridmend.dss.script import Engine
-from gridmend.dss.survey import kind_of, short_name
+from gridmend.dss.loading.script import Engine
+from gridmend.dss.loading.survey import kind_of, short_name
 from gridmend.grid.network import Network
 
 Ending = Literal["at rest", "hunting", "diverged"]

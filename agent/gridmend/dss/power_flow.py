@@ -8,8 +8,8 @@ import numpy as np
 from opendssdirect import DSSException
 
 from gridmend.dss.controls import ControlState, Ending, LocalControls
-from gridmend.dss.script import Engine
-from gridmend.dss.survey import short_name
+from gridmend.dss.loading.script import Engine
+from gridmend.dss.loading.survey import short_name
 from gridmend.grid.demand import Demand
 from gridmend.grid.limits import Floats, LimitTable, Reading
 from gridmend.grid.network import Network

@@ -37,4 +37,5 @@ class Demand:
         factors[[self.number[name] for name in snapshot.pickups]] *= [
             cold[pickup] for pickup in snapshot.pickups.values()
         ]
-        return factors * self.scales(snapshot)
+        factors *= self.scales(snapshot)
+        return factors

@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
+from gridmend.files.text import find_file
 from gridmend.grid.table import Name, Positive, Table
-from gridmend.grid.text import find_file
 
 Raw = bool | int | float | str  # a value as a gateway spells it
 Signal = Literal[

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from gridmend.grid.errors import InputError, suggestion
+from gridmend.files.errors import InputError, suggestion
 from gridmend.grid.site import Site
 
 Nodes = tuple[int, ...]  # a terminal's OpenDSS node numbers: 1 to 3 are phases and 0 is ground

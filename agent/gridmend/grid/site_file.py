@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from gridmend.grid.errors import InputError, suggestion
-from gridmend.grid.problems import Problem, Refusal, code_page_warning, log_warnings
+from gridmend.files.errors import InputError, suggestion
+from gridmend.files.problems import Problem, Refusal, code_page_warning, log_warnings
+from gridmend.files.text import decode, find_file, read_bytes
+from gridmend.files.toml_text import line_of, parse
 from gridmend.grid.site import Site
-from gridmend.grid.site_text import line_of, parse
-from gridmend.grid.text import decode, find_file, read_bytes
 
 MAX_PU = 2.0
 Key = tuple[str | int, ...]

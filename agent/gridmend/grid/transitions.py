@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Action
 from gridmend.grid.snapshot import Pickup, Snapshot

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.snapshot import Snapshot
-from gridmend.planner.linear_flow import LinearFlow
+from gridmend.planner.linear.flow import LinearFlow
 from gridmend.planner.planner import Planner
 
 _TELLING_LOADING = (

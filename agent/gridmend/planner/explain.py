@@ -11,17 +11,17 @@ from gridmend.grid.network import Network, Switch
 from gridmend.grid.plan import DarkArea
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds, spread
-from gridmend.planner.linear_flow import LinearFlow
-from gridmend.planner.linear_network import LinearNetwork
-from gridmend.planner.pursuit import Findings
-from gridmend.planner.verify import SETTLED_S, Verifier
-from gridmend.planner.worth import Worth
+from gridmend.planner.linear.flow import LinearFlow
+from gridmend.planner.linear.network import LinearNetwork
+from gridmend.planner.objective import PlanObjective
+from gridmend.planner.stage_loop import Findings
+from gridmend.planner.verify.verifier import SETTLED_S, Verifier
 
 _OPERATIONS_TO_RESTORE = 3  # the most that a plain pickup by a tie needs
 
 
 def dark_areas(
-    linear: LinearNetwork, verifier: Verifier, findings: Findings, worth: Worth, end: Snapshot
+    linear: LinearNetwork, verifier: Verifier, findings: Findings, objective: PlanObjective, end: Snapshot
 ) -> list[DarkArea]:
     network, scope = linear.network, findings.scope
     loads_in: dict[int, list[str]] = defaultdict(list)
@@ -41,7 +41,7 @@ def dark_areas(
             )
         else:
             reason = _why_left(
-                linear, verifier, findings, flow, zone, sum(map(worth.of, loads_in[zone])) / worth.operation
+                linear, verifier, findings, flow, zone, sum(map(objective.of, loads_in[zone])) / objective.operation
             )
         groups[reason].append(zone)
     return [

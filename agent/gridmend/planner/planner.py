@@ -8,17 +8,18 @@ from typing import Self
 
 from pyomo.common.gc_manager import PauseGC
 
+from gridmend.dss.loading.reader import load_site
 from gridmend.dss.power_flow import PowerFlow
-from gridmend.dss.reader import load_site
 from gridmend.grid.interlocks import refusal
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Plan, Step, Timing
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import operate
-from gridmend.planner import doubt, explain
-from gridmend.planner.linear_network import LinearNetwork
+from gridmend.planner import explain
+from gridmend.planner.linear.network import LinearNetwork
 from gridmend.planner.search import Search
-from gridmend.planner.verify import Failure, Move, Trial, Verifier
+from gridmend.planner.verify import unknown_positions
+from gridmend.planner.verify.verifier import Failure, Move, Trial, Verifier
 
 
 class Planner:
@@ -45,7 +46,7 @@ class Planner:
 
     def check(self, snapshot: Snapshot, steps: Sequence[Step]) -> list[str]:
         """What is wrong with taking these steps from this state, each `step_s` and its `wait_s` after the last."""
-        variants = doubt.extremes(self.network, snapshot) or [snapshot]
+        variants = unknown_positions.extremes(self.network, snapshot) or [snapshot]
         failure = self._first_failure(snapshot, variants, steps)
         return [str(failure)] if failure else []
 
@@ -67,12 +68,12 @@ class Planner:
     def _plan(self, given: Snapshot, *, to_normal: bool) -> Plan:
         began, network = time.perf_counter(), self.network
         snapshot = _from_zero(given)
-        extremes = doubt.extremes(network, snapshot)
-        verifier = Verifier(self.linear, self.power_flow, doubt.presumed(network, snapshot))
+        extremes = unknown_positions.extremes(network, snapshot)
+        verifier = Verifier(self.linear, self.power_flow, unknown_positions.presumed(network, snapshot))
         search = Search(
             self.linear,
             verifier,
-            [device for device in doubt.unknown_devices(snapshot) if device in network.switches],
+            [device for device in unknown_positions.unknown_devices(snapshot) if device in network.switches],
             lambda steps: self._first_failure(snapshot, extremes, steps) if extremes else None,
             to_normal=to_normal,
         )
@@ -83,8 +84,8 @@ class Planner:
             for step in findings.best.steps:
                 end = operate(network, end, step.device, step.action, step.value)
         warnings = [*explain.warnings(verifier, findings), *(explain.left_abnormal(network, end) if to_normal else ())]
-        dark = explain.dark_areas(self.linear, verifier, findings, search.worth, findings.best.end)
-        shortfall = max(0.0, findings.bound - findings.worth)
+        dark = explain.dark_areas(self.linear, verifier, findings, search.objective, findings.best.end)
+        shortfall = max(0.0, findings.bound - findings.value)
         return Plan(
             kind="return-to-normal" if to_normal else "restoration",
             faults=tuple(sorted(snapshot.faults)),
@@ -96,7 +97,7 @@ class Planner:
             dark=tuple(dark),
             warnings=tuple(warnings),
             loading_basis=snapshot.loading_basis,
-            gap=round(min(1.0, shortfall / max(search.worth.outage, findings.bound, 1.0)), 4),
+            gap=round(min(1.0, shortfall / max(search.objective.outage, findings.bound, 1.0)), 4),
             cut_short=findings.cut_short,
             timing=Timing(
                 stage1_s=round(findings.stage1_s, 4),

@@ -46,16 +46,16 @@ class Scope:
         return self.block_of[link.zones[0]], self.block_of[link.zones[1]]
 
 
-def reduce(network: Network, snapshot: Snapshot, doubtful: Collection[str], *, to_normal: bool = False) -> Scope:
-    """`snapshot` has no unknown positions: `doubtful` names the switches whose positions in it are only presumed."""
-    return _Reduction(network, snapshot, doubtful, to_normal).scope()
+def reduce(network: Network, snapshot: Snapshot, presumed: Collection[str], *, to_normal: bool = False) -> Scope:
+    """`snapshot` has no unknown positions: `presumed` names the switches whose positions in it are only presumed."""
+    return _Reduction(network, snapshot, presumed, to_normal).scope()
 
 
 class _Reduction:
-    def __init__(self, network: Network, snapshot: Snapshot, doubtful: Collection[str], to_normal: bool) -> None:
+    def __init__(self, network: Network, snapshot: Snapshot, presumed: Collection[str], to_normal: bool) -> None:
         self._network, self._snapshot, self._to_normal = network, snapshot, to_normal
         self._supply = feeds(network, snapshot)
-        self._doubtful = [network.switches[name] for name in sorted(doubtful)]
+        self._presumed = [network.switches[name] for name in sorted(presumed)]
         self._closed = self._closed_links()
         self._barred = self._barred_zones()
         self._merged = nx.utils.UnionFind()
@@ -93,7 +93,7 @@ class _Reduction:
         if network.site.policy.isolation == "observe":
             joined = spread(network, faulted_area(network, snapshot), conducting(network, snapshot, unknown=False))
             barred = dict.fromkeys(joined.keys() - self._supply.keys(), "has not been cut free of the fault") | barred
-        for switch in self._doubtful:
+        for switch in self._presumed:
             if snapshot.position(network, switch.name) == "open":
                 for zone in set(switch.zones) - self._supply.keys():
                     barred.setdefault(zone, f"lies next to {switch.name}, whose position is unknown")
@@ -111,7 +111,7 @@ class _Reduction:
         """What supplies a zone that may not go dark even briefly, or that lies on a loop."""
         network, snapshot = self._network, self._snapshot
         zones = {network.loads[load].zone for load in snapshot.restored} | guarded_zones(network, snapshot).keys()
-        zones.update(faulted_zones(network, snapshot), *(switch.zones for switch in self._doubtful))
+        zones.update(faulted_zones(network, snapshot), *(switch.zones for switch in self._presumed))
         if not network.site.policy.max_transfer_s:
             zones.update(zone for zone in self._supply if network.zones[zone].kw)
         tree = {feed.switch for feed in self._supply.values()} | snapshot.running
@@ -142,7 +142,7 @@ class _Reduction:
             for name, der in network.formers.items()
             if name not in snapshot.running
         ]
-        doubtful = {switch.name for switch in self._doubtful}
+        presumed = {switch.name for switch in self._presumed}
         paths = {
             tie: {
                 name for zone in tie.zones if zone in self._supply for name in supply_path(network, self._supply, zone)
@@ -150,7 +150,7 @@ class _Reduction:
             for tie in ties
             if self._is_operable(tie) and self._barred.keys().isdisjoint(tie.zones)
         }
-        waiting = [tie for tie, path in paths.items() if doubtful.isdisjoint(path)]
+        waiting = [tie for tie, path in paths.items() if presumed.isdisjoint(path)]
         level = [tie for tie in waiting if self._is_needed(tie)]
         chosen: list[Link] = []
         for depth in range(len(ties)):

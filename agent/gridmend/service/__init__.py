@@ -1,0 +1,1 @@
+"""The shell round `control`: broker link, journal, planner process, timers and metrics."""

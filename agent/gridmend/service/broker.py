@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal, Self
 from urllib.parse import unquote, urlsplit
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 
 MqttVersion = Literal["auto", "5", "3.1.1"]
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import structlog
 
 from gridmend.control.events import Connected, Disconnected, Event, Inhibited, Permitted, Received
+from gridmend.gateways import Packet, Translation, dialect_for
 from gridmend.grid.network import Network
 from gridmend.messages import wire
 from gridmend.messages.base import timestamp
-from gridmend.messages.dialects import Packet, Translation, dialect_for
 from gridmend.messages.inbound import Measurement
 from gridmend.messages.outbound import AgentStatus, Command, Notice, Outbound
 from gridmend.service.broker import Broker

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.service.entries import FORMAT, Entry
 
 FILE_NAME = "journal.sqlite"

@@ -8,7 +8,7 @@ from typing import Literal, Self
 
 import structlog
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.service.broker import Broker
 from gridmend.service.connection import Connection, Message, Refused
 

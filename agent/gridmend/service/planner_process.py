@@ -12,7 +12,7 @@ import structlog
 
 from gridmend.control.effects import Request
 from gridmend.control.events import PlannerFailed
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.service.planner_worker import Answer, Loaded, Warned, serve
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from gridmend.control.effects import Planning, Request
 from gridmend.control.events import Checked, Planned, PlannerFailed
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 
 Answer = Planned | Checked | PlannerFailed

@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 
 MAX_CLIENTS = 16
 CLIENT_TIMEOUT_S = 5.0

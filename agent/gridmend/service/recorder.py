@@ -7,7 +7,7 @@ import structlog
 
 from gridmend.control.controller import Controller
 from gridmend.control.events import Started
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.service.entries import Entry
 from gridmend.service.journal import FILE_NAME, Journal, JournalError

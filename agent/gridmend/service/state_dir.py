@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 
 LOCK_WAIT_S = 2.0  # a process that was just killed may still be letting go
 

@@ -1,0 +1,1 @@
+"""What simulates: the field, its gateways, the seeded failures, the embedded broker and the demo."""

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 
 LOOPBACK = "127.0.0.1"
 START_LIMIT_S = 20.0

@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 
 import tomli_w
 
-from gridmend.dss.reader import load_site
+from gridmend.dss.loading.reader import load_site
 from gridmend.grid.network import Network
 from gridmend.grid.site import Mode
 from gridmend.grid.site_file import read_site

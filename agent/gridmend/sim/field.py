@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Literal
 
 from gridmend.dss.power_flow import PowerFlow
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.grid.limits import Reading
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Position, Snapshot

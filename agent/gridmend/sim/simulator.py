@@ -12,7 +12,7 @@ from typing import Annotated, Literal
 import structlog
 from pydantic import BaseModel, ValidationError
 
-from gridmend.grid.errors import InputError
+from gridmend.files.errors import InputError
 from gridmend.messages.base import AnyCase
 from gridmend.messages.inbound import Inbound
 from gridmend.messages.outbound import AgentStatus, Command

@@ -4,8 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
-from gridmend.dss.reader import load_site
-from gridmend.grid.errors import InputError
+from gridmend.dss.loading.reader import load_site
+from gridmend.files.errors import InputError
 from gridmend.planner import Planner
 from gridmend.sim.demo_site import DEMO_SITE
 from gridmend.sim.failures.plans import CachedPlanner

@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from gridmend.gateways.bindings import Binding
+from gridmend.gateways.dialect import Packet
+from gridmend.gateways.points.protocol import PER_SECOND
+from gridmend.gateways.templates import POINT, as_text, keys_of
 from gridmend.grid.gateway import Channel, Gateway, Raw
 from gridmend.messages.base import timestamp
-from gridmend.messages.dialects.base import Packet
-from gridmend.messages.dialects.bindings import Binding
-from gridmend.messages.dialects.points import PER_SECOND
-from gridmend.messages.dialects.templates import POINT, as_text, keys_of
 from gridmend.sim.gateway.rtu import Rtu, Value
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from gridmend.gateways.bindings import Binding
+from gridmend.gateways.value_maps import number
 from gridmend.grid.gateway import Raw, Signal
 from gridmend.grid.network import Network
 from gridmend.messages.base import timestamp
-from gridmend.messages.dialects.bindings import Binding
-from gridmend.messages.dialects.value_maps import number
 from gridmend.messages.inbound import (
     Ack,
     DerStatus,

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-from gridmend.grid.errors import InputError
-from gridmend.messages.dialects.base import Packet
-from gridmend.messages.dialects.bindings import bind_or_refuse
-from gridmend.messages.dialects.sparkplug_codec import CodecError
+from gridmend.files.errors import InputError
+from gridmend.gateways.bindings import bind_or_refuse
+from gridmend.gateways.dialect import Packet
+from gridmend.gateways.sparkplug.codec import CodecError
 from gridmend.messages.inbound import Ack, FieldMessage, Inbound
 from gridmend.messages.wire import MessageError, root
 from gridmend.service.broker import Broker

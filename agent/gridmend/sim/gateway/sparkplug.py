@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
+from gridmend.gateways.bindings import Binding
+from gridmend.gateways.dialect import Packet
+from gridmend.gateways.sparkplug.codec import BAD, DataType, Metric, Payload, decode, encode, with_sign
+from gridmend.gateways.sparkplug.host import node_of
+from gridmend.gateways.sparkplug.node import REBIRTH, SEQUENCE, topic_for
 from gridmend.grid.gateway import Raw
-from gridmend.messages.dialects.base import Packet
-from gridmend.messages.dialects.bindings import Binding
-from gridmend.messages.dialects.sparkplug import node_of
-from gridmend.messages.dialects.sparkplug_codec import BAD, DataType, Metric, Payload, decode, encode, with_sign
-from gridmend.messages.dialects.sparkplug_node import REBIRTH, SEQUENCE, topic_for
 from gridmend.sim.gateway.rtu import Rtu, Value
 
 _DATATYPES = {bool: DataType.BOOLEAN, int: DataType.INT32, float: DataType.DOUBLE, str: DataType.STRING}

@@ -1,0 +1,59 @@
+"""Takes a site as far as it will load, and gathers the problems of every stage."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from gridmend.check.accuracy import accuracy_problems, measure_accuracy
+from gridmend.check.electrical import electrical_problems
+from gridmend.check.results import Checkup, Contents
+from gridmend.check.settings import settings_problems, without_unknown_names
+from gridmend.check.wiring import wiring_problems
+from gridmend.dss.loading.inventory import take_inventory
+from gridmend.dss.loading.reader import load_model
+from gridmend.files.errors import InputError
+from gridmend.files.problems import Problem, Refusal, error, warnings_unlogged
+from gridmend.gateways.coverage import coverage_findings
+from gridmend.grid.site import Site
+from gridmend.grid.site_file import examine_site
+from gridmend.planner import Planner
+
+_ORDER = ("error", "warning", "note")
+
+
+def check_site(path: Path) -> Checkup:
+    with warnings_unlogged():
+        site, problems = examine_site(path)
+        checkup = Checkup(site=str(path))
+        try:
+            if site:
+                checkup = _examine_model(site, problems)
+        except InputError as refusal:
+            problems += _problems_in(refusal, str(site.model if site else path))
+    distinct = sorted(dict.fromkeys(problems), key=lambda problem: _ORDER.index(problem.severity))
+    is_usable = all(problem.severity != "error" for problem in distinct)
+    return checkup.model_copy(update={"usable": is_usable, "problems": tuple(distinct)})
+
+
+def _examine_model(site: Site, problems: list[Problem]) -> Checkup:
+    """Adds to `problems` as it goes, so that those found before a refusal are kept."""
+    inventory = take_inventory(site.model, site.limits.rating)
+    problems += inventory.problems
+    site, unknown = without_unknown_names(site, inventory)
+    problems += unknown
+    network, flow = load_model(site)
+    problems += settings_problems(network, inventory)
+    problems += wiring_problems(network)
+    problems += electrical_problems(network, flow, inventory)
+    try:
+        problems += coverage_findings(network)
+    except InputError as refusal:
+        problems += _problems_in(refusal, "gateway")
+    accuracy = tuple(measure_accuracy(Planner(network, flow)))
+    problems += accuracy_problems(accuracy)
+    return Checkup(site=network.name, contents=Contents.of(network), linear_error=accuracy)
+
+
+def _problems_in(refusal: InputError, subject: str) -> Iterable[Problem]:
+    if isinstance(refusal, Refusal):
+        return refusal.problems
+    return [error("cannot-load", subject, line.removeprefix(f"{subject}: ")) for line in str(refusal).splitlines()]

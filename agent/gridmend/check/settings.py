@@ -1,0 +1,56 @@
+"""Settings of a site file that do nothing on its model."""
+
+from collections.abc import Collection, Iterable, Iterator
+
+from gridmend.dss.loading.inventory import Inventory
+from gridmend.dss.loading.survey import SERIES_KINDS, kind_of
+from gridmend.dss.loading.zoning import matching
+from gridmend.files.errors import suggestion
+from gridmend.files.problems import Problem, error, note, warning
+from gridmend.grid.network import Network
+from gridmend.grid.site import Site
+
+
+def without_unknown_names(site: Site, inventory: Inventory) -> tuple[Site, list[Problem]]:
+    """The site without the entries that would stop it from loading, and an error for each."""
+    branches = {name for name in inventory.defined if kind_of(name) in (*SERIES_KINDS, "capacitor")}
+    problems = [
+        error("unknown-device", name, f"[{table}] names it, but the model has no such {what}.", cure)
+        for table, names, known, what in (
+            ("der", site.der, inventory.nameplates.keys(), "Generator, Storage or PVSystem"),
+            ("limits.amps", site.limits.amps, branches, "line or transformer"),
+        )
+        for name in names
+        if name not in known and (cure := suggestion(name, known).strip() or "Correct it or remove it.")
+    ]
+    der = {name: settings for name, settings in site.der.items() if name in inventory.nameplates}
+    limits = site.limits.model_copy(update={"amps": {n: amps for n, amps in site.limits.amps.items() if n in branches}})
+    return site.model_copy(update={"der": der, "limits": limits}), problems
+
+
+def settings_problems(network: Network, inventory: Inventory) -> Iterator[Problem]:
+    site = network.site
+    has_relays = "relay" in inventory.enabled or "recloser" in inventory.enabled
+    guessed = [name for name, switch in network.switches.items() if switch.protective]
+    if guessed and site.devices.protective is None and not has_relays:
+        text = f"the model has no Relay or Recloser, so every fault is taken to trip {' or '.join(guessed[:8])}."
+        yield note("assumed-protection", "devices.protective", text, "List the breakers and reclosers.")
+    yield from _unmatched(network, "devices.remote", site.devices.remote or (), network.remote, "operable device")
+    yield from _unmatched(network, "devices.protective", site.devices.protective or (), network.switches, "switch")
+    yield from _unmatched(network, "priority", site.priority, network.loads, "load")
+
+
+def _unmatched(
+    network: Network, key: str, patterns: Iterable[str], names: Collection[str], what: str
+) -> Iterator[Problem]:
+    for pattern in patterns:
+        if matching(names, [pattern]):
+            continue
+        if others := sorted(matching(network.elements, [pattern])):
+            cure = f"It fits {others[0]}, which is no {what}."
+            cure += " A line becomes a switch with switch=yes or under [devices] remote." * (what == "switch")
+        elif fits := sorted(matching(network.elements, [f"*.{pattern}"])):
+            cure = f"A name begins with its class. Did you mean '{fits[0].partition('.')[0]}.{pattern}'?"
+        else:
+            cure = f"Correct it or remove it.{suggestion(pattern, network.elements)}"
+        yield warning("unmatched-pattern", pattern, f"this pattern in {key} matches no {what}.", cure)

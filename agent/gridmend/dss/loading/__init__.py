@@ -1,0 +1,1 @@
+"""Vets an OpenDSS model, runs it, and reads it into a `Network`."""

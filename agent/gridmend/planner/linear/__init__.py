@@ -1,0 +1,1 @@
+"""The unbalanced linear power flow that both MILPs rest on."""

@@ -1,0 +1,1 @@
+"""Stage 2: the order and timing of the steps, under cold load."""

@@ -1,0 +1,144 @@
+"""The commands that lead from one state to another, grouped by the part of the network that each energises."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from gridmend.grid.network import Network
+from gridmend.grid.plan import Purpose
+from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import feeds
+from gridmend.planner.verify.verifier import Move
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """What one closing command energises: zones, or a single load."""
+
+    close: Move
+    parent: "Section | None"  # the section that must be live first; None if it hangs from what never goes dark
+    zones: tuple[int, ...]
+    loads: tuple[str, ...]  # the dark and the moved loads that it supplies
+    opens: tuple[Move, ...]  # what must be open before it is energised
+
+    def lies_beyond(self, other: "Section") -> bool:
+        return self.parent is not None and (self.parent is other or self.parent.lies_beyond(other))
+
+
+class Changes:
+    def __init__(self, network: Network, start: Snapshot, end: Snapshot, *, to_normal: bool = False) -> None:
+        self._network, self.start, self.end, self._to_normal = network, start, end, to_normal
+        self.was, self.will_be = feeds(network, start), feeds(network, end)
+        self.undisturbed: set[int] = set()
+        for zone, feed in self.will_be.items():
+            above = network.switches[feed.switch].across(zone) if feed.switch else None
+            if self.was.get(zone) == feed and (above is None or above in self.undisturbed):
+                self.undisturbed.add(zone)
+
+    def parent_zone(self, zone: int) -> int | None:
+        switch = self.will_be[zone].switch
+        return self._network.switches[switch].across(zone) if switch else None
+
+    def feeder_of(self, zone: int) -> str:
+        """The switch or grid-forming unit that feeds a zone in the end."""
+        feed = self.will_be[zone]
+        return feed.switch or feed.source
+
+    def must_close(self, device: str) -> bool:
+        if device in self._network.formers:
+            return device not in self.start.running
+        return self.start.position(self._network, device) == "open"
+
+    def settings(self) -> list[Move]:
+        """Taps and capacitors."""
+        network, start, end = self._network, self.start, self.end
+        moves = []
+        for name in sorted(end.commanded):
+            if name in network.regulators and (name not in start.commanded or start.taps.get(name) != end.taps[name]):
+                moves.append(Move(name, "tap", "voltage", "keep the voltage within its limits", end.taps[name]))
+            elif name in network.capacitors and (name not in start.commanded or self._differs(name)):
+                closes = end.position(network, name) == "closed"
+                moves.append(
+                    Move(name, "close" if closes else "open", "voltage", "keep voltage and current within limits")
+                )
+        return moves
+
+    def _differs(self, device: str) -> bool:
+        return self.start.position(self._network, device) != self.end.position(self._network, device)
+
+    def sections(self, held: Collection[str]) -> list[Section]:
+        """Parents first. `held` names closed switches and load switches that are opened now and closed later."""
+        members: dict[int, list[int]] = defaultdict(list)
+        head_of: dict[int, int] = {}
+        for zone in self.will_be:
+            if zone not in self.undisturbed:
+                feeder, parent = self.feeder_of(zone), self.parent_zone(zone)
+                is_head = feeder in held or self.must_close(feeder) or parent not in head_of
+                head_of[zone] = zone if is_head or parent is None else head_of[parent]
+                members[head_of[zone]].append(zone)
+        built: dict[int, Section] = {}
+        for head, zones in members.items():
+            parent = self.parent_zone(head)
+            above = built[head_of[parent]] if parent in head_of else None
+            loads = tuple(load for load in self._arriving(zones) if load not in held and not self.must_close(load))
+            close = self._closing(self.feeder_of(head), head, loads, held)
+            built[head] = Section(close, above, tuple(zones), loads, tuple(self._opens(zones, held)))
+        sections = list(built.values())
+        waiting = {self._network.loads[load].zone for load in self.start.dark_since}
+        for load in self._arriving(zone for zone in self.will_be if zone in waiting):
+            if (load in held or self.must_close(load)) and load in self.start.dark_since:
+                zone = self._network.loads[load].zone
+                close = Move(load, "close", "pickup", f"pick up {self._kw([load])}")
+                sections.append(Section(close, built.get(head_of.get(zone, -1)), (), (load,), ()))
+        return sections
+
+    def _arriving(self, zones: Iterable[int]) -> list[str]:
+        network = self._network
+        return [
+            load for zone in zones for load in network.zones[zone].loads if self.end.position(network, load) == "closed"
+        ]
+
+    def _kw(self, loads: Iterable[str]) -> str:
+        return f"{sum(self.start.normal_kw(self._network, load) for load in loads):,.0f} kW"
+
+    def _closing(self, device: str, head: int, loads: tuple[str, ...], held: Collection[str]) -> Move:
+        name, kw = self._network.zones[head].name, self._kw(loads)
+        if device in self._network.formers:
+            return Move(device, "start", "island", f"form an island with {kw}")
+        purpose: Purpose
+        if self._to_normal and not self.start.outage.intersection(loads) & self.start.dark_since.keys():
+            purpose, why = "normalise", f"return zone {name} to its normal supply"
+        elif head in self.was:
+            purpose, why = "transfer", f"take {kw} of moved load onto its new supply"
+        elif device in held:
+            purpose, why = "pickup", f"pick up {kw} from zone {name}"
+        elif device in self.start.tripped:
+            purpose, why = "restore", f"reclose onto {kw}, now clear of the fault"
+        else:
+            purpose, why = "restore", f"supply {kw} from zone {self._network.zones[self.parent_zone(head) or 0].name}"
+        return Move(device, "close", purpose, why)
+
+    def _opens(self, zones: list[int], held: Collection[str]) -> Iterable[Move]:
+        network, start = self._network, self.start
+        for former in sorted(start.running - self.end.running):
+            if network.ders[former].zone in zones:
+                yield Move(former, "stop", "normalise" if self._to_normal else "transfer", "end the island")
+        for device in sorted(
+            {name for zone in zones for name in (*network.zones[zone].switches, *network.zones[zone].loads)}
+        ):
+            if start.position(network, device) == "closed" and (device in held or self._differs(device)):
+                yield Move(device, "open", *self._reason_to_open(device, device in held))
+
+    def _reason_to_open(self, device: str, is_held: bool) -> tuple[Purpose, str]:
+        if is_held:
+            return "hold", "hold back, to be picked up later"
+        if device in self._network.loads:
+            return "prepare", f"leave {self._kw([device])} off: there is no room for it"
+        ends = self._network.switches[device].zones
+        if self._to_normal:
+            return "normalise", "part from the temporary supply"
+        if ends[0] in self.was:
+            return "transfer", "move healthy load off this feeder, to make room"
+        if all(zone in self.will_be for zone in ends):
+            return "prepare", "divide the dark area between two supplies"
+        return "prepare", "cut off what must stay dark"

@@ -1,0 +1,207 @@
+"""Stage 2: turns a final state into timed steps, each verified in AC power flow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from gridmend.dss.controls import ControlState
+from gridmend.grid.limits import Reading
+from gridmend.grid.plan import Step
+from gridmend.grid.snapshot import Position, Snapshot
+from gridmend.grid.transitions import operate
+from gridmend.planner.linear.network import LinearNetwork
+from gridmend.planner.milp import Deadline
+from gridmend.planner.objective import PlanObjective
+from gridmend.planner.stage1.choice import Shortfall
+from gridmend.planner.stage1.proposal import Target
+from gridmend.planner.stage2.changes import Changes, Section
+from gridmend.planner.stage2.headroom import Headroom
+from gridmend.planner.stage2.order import Ordering
+from gridmend.planner.stage2.timing import Staging, Timing
+from gridmend.planner.verify.verifier import Failure, Move, Trial, Verifier
+
+_MAX_RETIMINGS = 4
+_MAX_REORDERINGS = 4
+_MAX_SPLITS = 3
+_MAX_DELAYS = 5
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Verified steps."""
+
+    steps: tuple[Step, ...]
+    end: Snapshot
+    reading: Reading  # of the end state, settled
+    controls: ControlState
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A target, and what its cold load allows."""
+
+    target: Target
+    headroom: Headroom
+    timing: Timing
+    shortfall: Shortfall | None
+
+
+class Stage2:
+    def __init__(
+        self,
+        linear: LinearNetwork,
+        verifier: Verifier,
+        isolation: Sequence[Move],
+        objective: PlanObjective,
+        deadline: Deadline,
+        *,
+        to_normal: bool,
+    ) -> None:
+        self._linear, self._network, self._verifier = linear, linear.network, verifier
+        self._isolation, self._objective, self._deadline, self._to_normal = isolation, objective, deadline, to_normal
+        self.isolated = self._isolate()
+        self.start = self.isolated.snapshot
+
+    def _isolate(self) -> Trial:
+        trial = Trial(self._verifier)
+        for move in self._isolation:
+            if failure := trial.attempt(move):
+                raise RuntimeError(f"isolation was refused: {failure}")
+        return trial
+
+    def _changes(self, end: Snapshot) -> Changes:
+        return Changes(self._network, self.start, end, to_normal=self._to_normal)
+
+    def draft(self, target: Target) -> Draft:
+        changes = self._changes(target.choice.state)
+        sections = changes.sections(held=())
+        commands = len(sections) + len({move for section in sections for move in section.opens})
+        first_s = self.start.now_s + commands * self._network.site.policy.step_s
+        headroom = Headroom(self._linear, self._verifier, self.start, target, first_s)
+        timing = Timing(self._network, changes, headroom, self._objective, first_s)
+        return Draft(target, headroom, timing, timing.shortfall())
+
+    def realise(self, draft: Draft) -> Outcome | Failure:
+        for _ in range(_MAX_RETIMINGS):
+            staging = draft.timing.solve(self._deadline)
+            changes = self._without(draft.target.choice.state, staging.dropped)
+            outcome, is_retimed = self._sequence(changes, staging, draft.headroom, draft.target.is_safe)
+            if not is_retimed or self._deadline.passed(share=1.0):
+                break
+        # A tap or capacitor may suit neither none of the load nor all of it, only some.
+        splits = [device for device in draft.timing.halving_switches() if device not in staging.held + staging.dropped]
+        for device in splits[:_MAX_SPLITS] if draft.target.is_safe and changes.settings() else ():
+            if isinstance(outcome, Failure) and not self._deadline.passed(share=1.0):
+                retried, _ = self._sequence(changes, replace(staging, split=(device,)), draft.headroom, True)
+                outcome = retried if isinstance(retried, Outcome) else outcome
+        return outcome
+
+    def _without(self, end: Snapshot, dropped: Sequence[str]) -> Changes:
+        """The changes to a final state in which these devices feed nothing."""
+        formers = self._network.formers.keys() & dropped
+        opened: dict[str, Position] = {device: "open" for device in dropped if device not in formers}
+        return self._changes(replace(end, positions={**end.positions, **opened}, running=end.running - formers))
+
+    def _sequence(
+        self, changes: Changes, staging: Staging, headroom: Headroom, is_reachable: bool
+    ) -> tuple[Outcome | Failure, bool]:
+        """The outcome, and whether it is a failure that has corrected `headroom`, so that new timing may cure it."""
+        sections = changes.sections(staging.held + staging.split)
+        turn: dict[Section, int] = {}  # 0 for the first wave
+        for section in sections:
+            own = staging.held.index(section.close.device) + 1 if section.close.device in staging.held else 0
+            turn[section] = max(own, turn[section.parent] if section.parent else 0)
+        ordering = Ordering(
+            self._network, changes, [s for s in sections if not turn[s]], self._objective, self._deadline
+        )
+        failure = Failure(
+            "no order of switching keeps every transfer within max_transfer_s", self._longest_transfer(sections)
+        )
+        for _ in range(_MAX_REORDERINGS):
+            if (jobs := ordering.solve()) is None:
+                break
+            trial = self._isolate()
+            attempts = ((number, trial.attempt(move)) for number, job in enumerate(jobs) for move in job.moves)
+            number, failed = next(((number, failed) for number, failed in attempts if failed), (0, None))
+            if failed is None:
+                later = sorted((section for section in sections if turn[section]), key=turn.__getitem__)
+                return self._finish(trial, later, headroom), False
+            failure = failed
+            is_set = not any(job.moves[0].purpose == "voltage" for job in jobs[number:])
+            if is_set and self._corrects(headroom, trial, failed, trial.next_s):
+                return failure, True
+            if not is_reachable or self._deadline.passed(share=1.0):
+                break
+            ordering.forbid(jobs[:number], jobs[number])
+        return failure, False
+
+    def _longest_transfer(self, sections: Sequence[Section]) -> Move | None:
+        return next(
+            (
+                move
+                for section in reversed(sections)
+                for move in section.opens
+                if move.purpose in ("transfer", "normalise")
+            ),
+            None,
+        )
+
+    def _corrects(self, headroom: Headroom, trial: Trial, failure: Failure, at_s: float) -> bool:
+        if not (failure.reading and failure.move and failure.move.action in ("close", "start")):
+            return False
+        before = replace(trial.snapshot, now_s=at_s)
+        return headroom.correct(
+            operate(self._network, before, failure.move.device, failure.move.action), failure.reading
+        )
+
+    def _finish(self, trial: Trial, later: Sequence[Section], headroom: Headroom) -> Outcome | Failure:
+        waiting = list(later)
+        while waiting and not self._deadline.passed(share=1.0):
+            section = self._next_pickup(trial, waiting, headroom)
+            waiting.remove(section)
+            if not self._pick_up(trial, section, headroom):
+                waiting = [other for other in waiting if not other.lies_beyond(section)]
+        if self._to_normal:
+            self._hand_back(trial)
+        return trial.finish() or Outcome(tuple(trial.steps), trial.snapshot, trial.reading, trial.mark().controls)
+
+    def _next_pickup(self, trial: Trial, waiting: Sequence[Section], headroom: Headroom) -> Section:
+        """The first to fit, of those that compete with none before them: each feeder keeps its own order."""
+        heads = [
+            section
+            for turn, section in enumerate(waiting)
+            if not any(
+                section.parent is other or headroom.compete(section.loads, other.loads) for other in waiting[:turn]
+            )
+        ]
+        pickups = trial.snapshot.pickups
+        return min(heads, key=lambda section: headroom.earliest_s(section.loads, pickups, trial.next_s) or math.inf)
+
+    def _pick_up(self, trial: Trial, section: Section, headroom: Headroom) -> bool:
+        """Closes a held section as soon as AC power flow agrees that it fits."""
+        mark = trial.mark()
+        for _ in range(_MAX_DELAYS):
+            opens = [move for move in section.opens if trial.snapshot.position(self._network, move.device) == "closed"]
+            failure = next(filter(None, map(trial.attempt, opens)), None)
+            at_s = None if failure else headroom.earliest_s(section.loads, trial.snapshot.pickups, trial.next_s)
+            if at_s is not None and not (failure := trial.attempt(section.close, at_s)):
+                return True
+            may_retry = failure and at_s is not None and self._corrects(headroom, trial, failure, at_s)
+            trial.rewind(mark)
+            if not may_retry:
+                break
+        return False
+
+    def _hand_back(self, trial: Trial) -> None:
+        """Regulators and capacitors return to their local controls, or to their normal settings if they have none."""
+        network = self._network
+        for device in sorted(trial.snapshot.commanded):
+            moves = [Move(device, "auto", "normalise", "hand back to local control")]
+            why = "return to the normal setting"
+            if (regulator := network.regulators.get(device)) and not regulator.control:
+                moves.insert(0, Move(device, "tap", "normalise", why, regulator.normal_tap))
+            elif (capacitor := network.capacitors.get(device)) and not capacitor.has_control:
+                moves.insert(0, Move(device, "close" if capacitor.normally_closed else "open", "normalise", why))
+            mark = trial.mark()
+            if any(map(trial.attempt, moves)):
+                trial.rewind(mark)

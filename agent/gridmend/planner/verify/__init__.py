@@ -1,0 +1,1 @@
+"""Holds each step to the interlocks and to full AC power flow."""

@@ -1,0 +1,58 @@
+"""Runs a recorded log through the agent's state machine, on a virtual clock and with no broker."""
+
+from datetime import UTC, tzinfo
+from pathlib import Path
+
+from gridmend.dss.loading.reader import load_site
+from gridmend.files.spelling import DateOrder, DecimalMark, Spelling
+from gridmend.planner import Planner
+from gridmend.replay.chronicle import Chronicle
+from gridmend.replay.differences import command_differences
+from gridmend.replay.field_run import FieldRun
+from gridmend.replay.journal_run import JournalRun
+from gridmend.replay.logs.reader import JournalLog, open_log
+from gridmend.replay.result import Replay
+from gridmend.sim.field import Field
+
+__all__ = ["Replay", "replay"]
+
+
+def replay(
+    site: Path | str,
+    log: Path | str,
+    *,
+    approve: bool = True,
+    timezone: tzinfo = UTC,
+    date_order: DateOrder | None = None,
+    decimal_mark: DecimalMark | None = None,
+) -> Replay:
+    """Replay a log of any format on a site. Raises InputError for a site or log that cannot be used.
+
+    With `approve`, an advisory site's plans are approved at once, unless the log holds an operator's answer.
+    The other options say what a CSV log leaves open.
+    """
+    network, flow = load_site(site)
+    opened = open_log(Path(log), network, Spelling(timezone, date_order, decimal_mark))
+    planner, chronicle = Planner.open(site), Chronicle(flow)
+    run: JournalRun | FieldRun
+    differences: tuple[str, ...] | None
+    if isinstance(opened, JournalLog):
+        run = JournalRun(network, planner, chronicle)
+        run.play(opened)
+        differences = tuple(run.differences)
+    else:
+        run = FieldRun(Field(network, flow), planner, chronicle, opened, approve)
+        run.play()
+        recorded = list(run.recorded.commands.values())
+        differences = tuple(command_differences(recorded, chronicle.commands)) if recorded else None
+    return Replay(
+        network=network,
+        answered_by="journal" if isinstance(opened, JournalLog) else "simulator",
+        events=run.events,
+        skipped=opened.skips.count,
+        skipped_lines=tuple(opened.skips.first),
+        commands=tuple(chronicle.commands),
+        incidents=chronicle.finish(run.now_s),
+        differences=differences,
+        waiting=chronicle.state.waiting if chronicle.state else None,
+    )

@@ -1,0 +1,173 @@
+"""Opens a log of any format, and streams what it holds."""
+
+import re
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+from typing import NamedTuple
+
+from gridmend.control.events import Event
+from gridmend.files.errors import InputError, suggestion
+from gridmend.files.spelling import Spelling
+from gridmend.files.text import read_lines
+from gridmend.grid.network import Network
+from gridmend.messages.inbound import FieldMessage, Inbound
+from gridmend.messages.outbound import Command
+from gridmend.messages.wire import INBOUND, MAX_AHEAD_S, MessageError, parse_inbound, parse_outbound, root
+from gridmend.replay.logs.captures import VERBOSE_LINE, json_objects, json_records, verbose_records
+from gridmend.replay.logs.records import LISTED_SKIPS, Line, Record, Skips, unreadable
+from gridmend.replay.logs.table import header_in, table_records
+from gridmend.service.entries import Entry, Output
+
+MAX_TITLE_LINES = 200
+LOOK_AHEAD = 10_000  # messages
+LAST_WORDS = 3  # how many messages at the end of the look-ahead tell what the time really is
+YEARS = range(1970, 9000)  # the clock must be able to run on from any of them
+NOT_INPUT = ("plan", "state", "event", "agent", "sim")
+_JOURNAL_LINE = re.compile(r'"journal"\s*:')
+
+
+class Logged(NamedTuple):
+    line: int
+    message: Inbound | Command  # a command, if the log was taken while an agent ran
+    retained: bool
+
+
+class JournalLine(NamedTuple):
+    line: int
+    at_s: float
+    item: Event | Output | Entry  # an entry is a checkpoint
+
+
+@dataclass(frozen=True)
+class JournalLog:
+    """An agent's exported journal."""
+
+    lines: Iterator[JournalLine]
+    skips: Skips
+
+
+class MessageLog:
+    """Messages in their order of arrival, each with the time at which it arrives. It can be iterated once."""
+
+    def __init__(self, messages: Iterator[Logged], skips: Skips) -> None:
+        self._messages, self.skips = messages, skips
+        self.ahead: deque[Logged] = deque(islice(messages, LOOK_AHEAD))
+
+    def __iter__(self) -> Iterator[tuple[float, Logged]]:
+        """The clock follows the messages' own stamps. It never runs back, so a late message stays late."""
+        clock_s = min(logged.message.ts_s for logged in self.ahead)
+        while self.ahead:
+            logged = self.ahead[0]
+            if self._is_from_the_future(logged.message.ts_s, clock_s):
+                self.skips.add(logged.line, "its time is more than a minute ahead of the messages after it")
+            else:
+                clock_s = max(clock_s, logged.message.ts_s)
+                yield clock_s, logged
+            self.ahead.popleft()
+            self.ahead.extend(islice(self._messages, 1))
+
+    def _is_from_the_future(self, ts_s: float, clock_s: float) -> bool:
+        """One device with a wrong clock must not carry the whole replay years ahead."""
+        if ts_s <= clock_s + MAX_AHEAD_S:
+            return False
+        horizon_s = max(logged.message.ts_s for logged in islice(reversed(self.ahead), LAST_WORDS))
+        return clock_s <= horizon_s < ts_s - MAX_AHEAD_S
+
+
+def open_log(path: Path, network: Network, spelling: Spelling) -> JournalLog | MessageLog:
+    """The format is told from the content, never from the file's name."""
+    lines, skips = (Line(*numbered) for numbered in enumerate(read_lines(path), 1)), Skips()
+    for line in islice((line for line in lines if line.text.strip()), MAX_TITLE_LINES):
+        text, from_here = line.text.strip().lstrip("\x1e"), chain([line], lines)
+        if text.startswith("{"):
+            if _JOURNAL_LINE.search(text) and '"topic"' not in text:
+                return JournalLog(_journal_lines(path, from_here, skips), skips)
+            records = json_records(path, json_objects(path, from_here, skips), spelling)
+        elif header := header_in(text):
+            records = table_records(path, line, header, lines, spelling, skips)
+        elif VERBOSE_LINE.fullmatch(text) and "{" in text:
+            records = verbose_records(from_here, skips)
+        else:
+            continue
+        log = MessageLog(_messages(network, records, skips), skips)
+        if not log.ahead:
+            raise InputError(f"{path}: it holds no message for the site {network.name!r}." + _first_cause(skips))
+        return log
+    raise InputError(
+        f"{path}: this is not a log. It must be JSON Lines, the output of mosquitto_sub -v, an exported journal,"
+        " or a CSV table with the columns time, device and event."
+    )
+
+
+def _first_cause(skips: Skips) -> str:
+    return f" The first that was skipped is on {skips.first[0].rstrip('.')}." if skips.first else ""
+
+
+def _journal_lines(path: Path, lines: Iterator[Line], skips: Skips) -> Iterator[JournalLine]:
+    for number, text in lines:
+        if not text.strip():
+            continue
+        try:
+            entry = Entry.from_line(text)
+            item = entry.event() if entry.kind == "input" else entry.output() if entry.kind == "output" else entry
+        except (ValueError, RecursionError) as error:
+            if text.endswith("\n"):
+                raise unreadable(path, number, error) from None
+            skips.add(number, "the last line is cut short")
+        else:
+            yield JournalLine(number, entry.at_s, item)
+
+
+def _messages(network: Network, records: Iterator[Record], skips: Skips) -> Iterator[Logged]:
+    names = _Names(network)
+    for record in records:
+        try:
+            if message := _parse(network.name, record):
+                if message.ts.year not in YEARS:
+                    raise MessageError(f"its time is in the year {message.ts.year}")
+                yield Logged(record.line, names.resolved(message), record.retained)
+        except MessageError as error:
+            skips.add(record.line, str(error))
+
+
+def _parse(site_name: str, record: Record) -> Inbound | Command | None:
+    """None for what is rightly in a capture of the bus but is no input, such as the agent's state."""
+    prefix, topic = root(site_name), record.topic.strip()
+    if topic.lower().startswith(prefix.lower()):
+        topic = topic[len(prefix) :]
+    kind, slash, device = topic.partition("/")
+    kind = kind.lower()
+    if kind in NOT_INPUT or not record.payload:
+        return None
+    if kind == Command.topic:
+        command = parse_outbound(site_name, prefix + kind + slash + device, record.payload)
+        return command if isinstance(command, Command) else None
+    if kind not in INBOUND:
+        raise MessageError(f"{record.topic!r} is not one of the topics under {prefix}")
+    return parse_inbound(site_name, prefix + kind + slash + device, record.payload)
+
+
+class _Names:
+    """Historians often leave out the OpenDSS class, so a name without one is taken if only one element has it."""
+
+    def __init__(self, network: Network) -> None:
+        self._elements = network.elements
+        self._by_short_name: dict[str, list[str]] = {}
+        self._hints: dict[str, str] = {}
+        for name in network.elements:
+            self._by_short_name.setdefault(name.partition(".")[2], []).append(name)
+
+    def resolved(self, message: Inbound | Command) -> Inbound | Command:
+        if not isinstance(message, FieldMessage) or message.device in self._elements:
+            return message
+        name, matches = message.device, self._by_short_name.get(message.device, [])
+        if len(matches) == 1:
+            return message.model_copy(update={"device": matches[0]})
+        if matches:
+            raise MessageError(f"{name!r} could be {' or '.join(matches)}")
+        if name not in self._hints and len(self._hints) < LISTED_SKIPS:  # the search is slow on a large model
+            self._hints[name] = suggestion(name, self._elements if "." in name else self._by_short_name)
+        raise MessageError(f"the model has no element {name!r}.{self._hints.get(name, '')}")

@@ -1,0 +1,184 @@
+"""A CSV sequence of events, as a historian or a spreadsheet saves it.
+
+The rows pass through a temporary database on disk, because they may be in any order, and because the last row may be
+the first to show whether days come before months.
+"""
+
+import csv
+import json
+import re
+import sqlite3
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+from gridmend.files.errors import InputError
+from gridmend.files.spelling import Spelling, date_order_shown_by, decimal_mark_shown_by
+from gridmend.replay.logs.records import Line, Record, Skips, unreadable
+from gridmend.replay.logs.vocabulary import FIELDS, NOTHING, NUMBER_FIELDS, UnknownWords, message_in
+
+DELIMITERS = ",;\t|"
+COLUMNS = {
+    name: column
+    for column, names in {
+        "time": "time timestamp ts datetime dateandtime eventtime timeofday",
+        "date": "date eventdate",
+        "milliseconds": "ms msec millisecond milliseconds",
+        "device": "device devicename element equipment point pointname tag tagname",
+        "event": "event eventtype kind type message",
+        "value": "value status newvalue newstate",
+        "quality": "quality",
+        "topic": "topic",
+        "payload": "payload",
+        "p_kw": "kw p",
+        "q_kvar": "kvar q",
+    }.items()
+    for name in names.split()
+} | {name.replace("_", ""): name for name in FIELDS}
+_NOTE = re.compile(r"[(\[](.*?)[)\]]")
+_UNITS = {"p_kw": "kw", "p_max_kw": "kw", "q_kvar": "kvar", "energy_kwh": "kwh"}
+
+Row = dict[str, str]  # column -> cell, without the empty ones
+
+
+class Header(NamedTuple):
+    delimiter: str
+    titles: list[str]
+    columns: list[str | None]
+
+
+def header_in(text: str) -> Header | None:
+    """The header, if this line is one: it names a time and a device, or a topic and a payload."""
+    for delimiter in DELIMITERS:
+        try:
+            titles = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+        except csv.Error:
+            continue
+        columns = [COLUMNS.get(re.sub(r"[^a-z]|utc$", "", _NOTE.sub("", title.lower()).strip())) for title in titles]
+        named = set(columns)
+        if {"topic", "payload"} <= named or (named & {"time", "date"} and named & {"device", "topic"}):
+            return Header(delimiter, titles, columns)
+    return None
+
+
+def table_records(
+    path: Path, header_line: Line, header: Header, lines: Iterable[Line], spelling: Spelling, skips: Skips
+) -> Iterator[Record]:
+    """The rows below the header, in order of time. Topics lack the site's root unless the table has them."""
+    _check(path, header_line.number, header)
+    with closing(sqlite3.connect("")) as spool:
+        try:
+            spool.execute("CREATE TABLE written (line, cells)")
+            spool.execute("CREATE TABLE timed (at_s, line, topic, payload)")
+            for number, row in _rows(path, header_line.number, header, lines):
+                spelling = _learn(spelling, row)
+                spool.execute("INSERT INTO written VALUES (?, ?)", (number, json.dumps(row)))
+            # Where decimals have commas, spreadsheets separate with semicolons.
+            if header.delimiter == "," and not spelling.decimal_mark:
+                spelling = replace(spelling, decimal_mark="point")
+            rows = ((number, json.loads(cells)) for number, cells in spool.execute("SELECT * FROM written"))
+            spool.executemany("INSERT INTO timed VALUES (?, ?, ?, ?)", _timed(path, rows, spelling, skips))
+            yield from _in_order(spool)
+        except sqlite3.OperationalError as error:
+            raise InputError(f"{path}: cannot sort it in the temporary folder: {error}.") from error
+
+
+def _check(path: Path, number: int, header: Header) -> None:
+    for title, column in zip(header.titles, header.columns, strict=True):
+        if column and header.columns.count(column) > 1:
+            raise unreadable(path, number, f"more than one column gives the {column}. Remove or rename {title!r}")
+        unit = _NOTE.search(title)
+        if column in _UNITS and unit and unit[1].strip().lower() != _UNITS[column]:
+            raise unreadable(path, number, f"the column {title!r} must be in {_UNITS[column]}")
+    if not {"event", "value", "state", "topic"} & set(header.columns):
+        raise unreadable(path, number, "no column says what happened. Name one 'event'")
+
+
+def _rows(path: Path, above: int, header: Header, lines: Iterable[Line]) -> Iterator[tuple[int, Row]]:
+    reader = csv.reader((line.text for line in lines), delimiter=header.delimiter, skipinitialspace=True, strict=False)
+    titles, number = [title.strip() for title in header.titles], above + 1
+    try:
+        for written in reader:
+            cells = [_unprotected(cell) for cell in written]
+            is_comment = bool(cells) and cells[0].startswith("#")
+            if any(cells[len(titles) :]) and not is_comment:
+                raise unreadable(path, number, f"more cells than columns. Quote any that holds {header.delimiter!r}")
+            row = {name: cell for name, cell in zip(header.columns, cells) if name and cell.lower() not in NOTHING}  # noqa: B905
+            if any("\n" in cell for name, cell in row.items() if name != "payload"):
+                raise unreadable(path, number, "a quotation mark is not closed")
+            if row and not is_comment and cells != titles:  # printed reports repeat their header on each page
+                yield number, row
+            number = above + reader.line_num + 1
+    except csv.Error as error:
+        raise unreadable(path, number, f"not CSV ({error}). Look for a quotation mark that is not closed") from None
+
+
+def _unprotected(cell: str) -> str:
+    """In plain letters and digits, and without the wrapping that keeps a spreadsheet from reformatting it."""
+    cell = unicodedata.normalize("NFKC", cell).strip().strip("\u200b")
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
+
+
+def _learn(spelling: Spelling, row: Row) -> Spelling:
+    """The first row that shows a convention settles it for the file. A row that breaks it is then an error."""
+    if not spelling.date_order and (order := date_order_shown_by(row.get("date") or row.get("time", ""))):
+        spelling = replace(spelling, date_order=order)
+    for name in ("value", *NUMBER_FIELDS):
+        if not spelling.decimal_mark and name in row and (mark := decimal_mark_shown_by(row[name])):
+            spelling = replace(spelling, decimal_mark=mark)
+    return spelling
+
+
+def _timed(
+    path: Path, rows: Iterable[tuple[int, Row]], spelling: Spelling, skips: Skips
+) -> Iterator[tuple[float, int, str, bytes]]:
+    for number, row in rows:
+        try:
+            topic, payload = _message(row, spelling)
+            if row.keys() & {"time", "date"} or "ts" not in payload:
+                at = _time(row, spelling)
+            else:
+                at = spelling.instant(str(payload["ts"]))
+        except UnknownWords as cause:
+            skips.add(number, str(cause))
+        except ValueError as cause:
+            raise unreadable(path, number, cause) from None
+        else:
+            yield at.timestamp(), number, topic, json.dumps({"ts": at.isoformat(), **payload}).encode()
+
+
+def _message(row: Row, spelling: Spelling) -> tuple[str, dict[str, object]]:
+    if "payload" in row and "topic" in row:
+        try:
+            payload = json.loads(row["payload"])
+        except (ValueError, RecursionError):
+            payload = None
+        if not isinstance(payload, dict):
+            raise UnknownWords("the payload is not a JSON object")
+        return row["topic"], payload
+    if "topic" in row:
+        *above, device = row["topic"].split("/")
+        row = {"device": device, "event": "".join(above[-1:]), **row}
+    if "device" not in row:
+        raise UnknownWords("it names no device")
+    kind, fields = message_in(row, spelling)
+    return f"{kind}/{row['device']}", fields
+
+
+def _time(row: Row, spelling: Spelling) -> datetime:
+    written = " ".join(row[name] for name in ("date", "time") if name in row)
+    if not written:
+        raise ValueError("the row has no time")
+    return spelling.instant(written) + timedelta(milliseconds=min(spelling.number(row.get("milliseconds", "0")), 999))
+
+
+def _in_order(spool: sqlite3.Connection) -> Iterator[Record]:
+    trend = "SELECT total(b.at_s < a.at_s) > total(b.at_s > a.at_s) FROM timed a JOIN timed b ON b.rowid = a.rowid + 1"
+    (is_newest_first,) = spool.execute(trend).fetchone()
+    order = "at_s, line DESC" if is_newest_first else "at_s, line"
+    for at_s, number, topic, payload in spool.execute(f"SELECT * FROM timed ORDER BY {order}"):
+        yield Record(number, topic, payload, received_s=at_s)

@@ -1,0 +1,1 @@
+"""Switching orders, diagrams and HTML reports."""
