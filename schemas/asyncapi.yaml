@@ -38,6 +38,17 @@ channels:
       SwitchStatus:
         payload:
           $ref: '#/components/schemas/SwitchStatus'
+  voltage-status:
+    address: gridmend/{site}/voltage-status/{device}
+    parameters:
+      site:
+        description: The site file's name.
+      device:
+        description: 'Its full OpenDSS name, class.name, with %23 for # and %2b for +.'
+    messages:
+      VoltageStatus:
+        payload:
+          $ref: '#/components/schemas/VoltageStatus'
   tap-status:
     address: gridmend/{site}/tap-status/{device}
     parameters:
@@ -179,6 +190,17 @@ operations:
       $ref: '#/channels/switch-status'
     messages:
     - $ref: '#/channels/switch-status/messages/SwitchStatus'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: true
+  receive-voltage-status:
+    action: receive
+    summary: Whether each side of a switch is live. A field that is left out keeps its last value.
+    channel:
+      $ref: '#/channels/voltage-status'
+    messages:
+    - $ref: '#/channels/voltage-status/messages/VoltageStatus'
     bindings:
       mqtt:
         qos: 1
@@ -493,6 +515,39 @@ components:
       - why
       title: DarkArea
       type: object
+    DarkReason:
+      description: A hold on some dark zones, or the permit to energise them. Any hold outweighs a permit.
+      properties:
+        kind:
+          enum:
+          - hold
+          - permit
+          type: string
+        code:
+          description: Stable, for programs to match on.
+          type: string
+        text:
+          type: string
+        device:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+        zones:
+          items:
+            type: string
+          type: array
+        releasable:
+          default: false
+          description: Whether `release` of the device lifts this hold.
+          type: boolean
+      required:
+      - kind
+      - code
+      - text
+      - zones
+      title: DarkReason
+      type: object
     DerStatus:
       description: The state of a generator, storage unit or PV system. A field that is left out keeps its last value.
       properties:
@@ -513,6 +568,11 @@ components:
           - type: 'null'
           default: null
         running:
+          anyOf:
+          - type: boolean
+          - type: 'null'
+          default: null
+        tagged:
           anyOf:
           - type: boolean
           - type: 'null'
@@ -987,6 +1047,12 @@ components:
           items:
             type: string
           type: array
+        dark_reasons:
+          default: []
+          description: Every dark zone is in at least one of these.
+          items:
+            $ref: '#/components/schemas/DarkReason'
+          type: array
         dark_kw:
           default: 0.0
           description: All normal load that has no supply, for whatever reason.
@@ -1137,6 +1203,12 @@ components:
             type: string
           - type: 'null'
           default: null
+        single_pole:
+          anyOf:
+          - type: boolean
+          - type: 'null'
+          default: null
+          description: True while some of its poles are open and others closed.
       required:
       - ts
       title: SwitchStatus
@@ -1167,6 +1239,12 @@ components:
           - load-shed
           - loss-of-source
           type: string
+        single_pole:
+          anyOf:
+          - type: boolean
+          - type: 'null'
+          default: null
+          description: True if only some of its poles have opened.
       required:
       - ts
       title: SwitchTrip
@@ -1222,4 +1300,42 @@ components:
           default: 0.0
           type: number
       title: Timing
+      type: object
+    VoltageStatus:
+      description: Whether each side of a switch is live. A field that is left out keeps its last value.
+      properties:
+        ts:
+          description: When it happened, in RFC 3339.
+          format: date-time
+          type: string
+        id:
+          anyOf:
+          - maxLength: 256
+            type: string
+          - type: 'null'
+          default: null
+          description: Tells a repeat from a new message with the same `ts`.
+        side1:
+          anyOf:
+          - enum:
+            - live
+            - dead
+            - unknown
+            type: string
+          - type: 'null'
+          default: null
+          description: At the switch's `bus1` in the model.
+        side2:
+          anyOf:
+          - enum:
+            - live
+            - dead
+            - unknown
+            type: string
+          - type: 'null'
+          default: null
+          description: At its `bus2`.
+      required:
+      - ts
+      title: VoltageStatus
       type: object

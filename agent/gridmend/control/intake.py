@@ -31,6 +31,8 @@ class News(Enum):
 
 
 def take(turn: Turn, memory: Memory, message: FieldMessage, retained: bool) -> News:
+    if message.topic == "voltage-status":
+        return News.NONE
     if not any(message.device in group for group in _senders(turn.network, message)):
         raise RefusedError(f"the site has no device {message.device!r} that could send {message.topic}")
     match message:

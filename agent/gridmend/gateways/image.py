@@ -18,12 +18,15 @@ from gridmend.messages.inbound import (
     SwitchStatus,
     SwitchTrip,
     TapStatus,
+    VoltageStatus,
 )
 
 _CAUSES: tuple[Signal, ...] = ("underfrequency", "load-shed", "loss-of-source")  # those that start nothing win
 _TRIP: set[Signal] = {"lockout", *_CAUSES}
 _INTERLOCKS: set[Signal] = {"remote", "tagged"}
 _UNIT: set[Signal] = {"available", "running", "p-max-kw", "energy-kwh", "p-kw"}
+_SIDES: Mapping[Signal, str] = {"side1-live": "side1", "side2-live": "side2"}
+_VOLTAGES: Mapping[Meaning, str] = {"yes": "live", "no": "dead", None: "unknown"}
 _TICK = timedelta(microseconds=1)
 
 Fields = Mapping[str, object]
@@ -81,7 +84,11 @@ class DeviceImage:
                 fields["remote"] = fields.get("remote", True) and self.meanings["tap"] is not None
             yield TapStatus, {"tap", *_INTERLOCKS}, {**fields, "tap": self._fresh("tap", reported)}
         elif fields := {**self._interlock_fields(), **self._position_fields(reported)}:
-            yield SwitchStatus, {"position", *_INTERLOCKS, *_TRIP}, fields
+            yield SwitchStatus, {"position", "single-pole", *_INTERLOCKS, *_TRIP}, fields
+        if sides := {
+            side: _VOLTAGES[self.meanings[signal]] for signal, side in _SIDES.items() if signal in self.meanings
+        }:
+            yield VoltageStatus, _SIDES.keys(), sides
 
     def _fresh(self, signal: Signal, reported: Collection[Signal]) -> Meaning:
         """Repeating an old position would pass for a new report of it, which is what confirms a command."""
@@ -93,6 +100,8 @@ class DeviceImage:
             fields["remote"] = self.meanings["remote"] == "yes"
         if "tagged" in self.meanings:
             fields["tagged"] = self.meanings["tagged"] != "no"
+        if poles := self.meanings.get("single-pole"):
+            fields["single_pole"] = poles == "yes"
         return fields
 
     def _position_fields(self, reported: Collection[Signal]) -> Fields:
@@ -120,6 +129,7 @@ class DeviceImage:
         running = self._fresh("running", reported)
         return {
             "available": is_known and is_free and self.meanings.get("available") != "no",
+            "tagged": interlocks.get("tagged"),
             "running": None if running is None else running == "yes",
             "p_max_kw": self.meanings.get("p-max-kw"),
             "energy_kwh": self.meanings.get("energy-kwh"),

@@ -71,6 +71,8 @@ class Policy(Table):
     max_transfer_s: NonNegative = 60
     """The longest that healthy load may be dark while it is moved; 0 forbids moving it."""
     solve_limit_s: Positive = 15
+    reclaim_s: Positive = 30
+    """A close that has held this long ends a reclose sequence."""
     operation_cost_kw: NonNegative = 10
     """An operation must gain at least this much weighted load."""
     assume_normal: bool = False

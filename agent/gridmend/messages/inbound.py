@@ -10,6 +10,7 @@ from gridmend.grid.snapshot import Position
 from gridmend.messages.base import AnyCase, DeviceName, Identifier, Message
 
 Cause = Literal["fault", "underfrequency", "load-shed", "loss-of-source"]
+Voltage = Literal["live", "dead", "unknown"]
 Result = Literal["accepted", "done", "rejected", "failed"]
 OperatorAction = Literal["approve", "abort", "pause", "resume", "release", "set-mode", "return-to-normal"]
 Power = Annotated[float, Field(ge=-1e9, le=1e9)]
@@ -30,6 +31,8 @@ class SwitchTrip(FieldMessage):
     lockout: bool = True
     """False while a recloser is still cycling."""
     cause: Annotated[Cause, AnyCase] = "fault"
+    single_pole: bool | None = None
+    """True if only some of its poles have opened."""
 
 
 class SwitchStatus(FieldMessage):
@@ -46,6 +49,20 @@ class SwitchStatus(FieldMessage):
     lockout: bool | None = None
     """True if protection has opened it and will not reclose."""
     cause: Annotated[Cause, AnyCase] | None = None
+    single_pole: bool | None = None
+    """True while some of its poles are open and others closed."""
+
+
+class VoltageStatus(FieldMessage):
+    """Whether each side of a switch is live. A field that is left out keeps its last value."""
+
+    topic = "voltage-status"
+    retain = True
+
+    side1: Annotated[Voltage, AnyCase] | None = None
+    """At the switch's `bus1` in the model."""
+    side2: Annotated[Voltage, AnyCase] | None = None
+    """At its `bus2`."""
 
 
 class TapStatus(FieldMessage):
@@ -84,6 +101,7 @@ class DerStatus(FieldMessage):
 
     available: bool | None = None
     running: bool | None = None
+    tagged: bool | None = None
     p_max_kw: Amount | None = None
     """The most that it can give now, if that is less than its rating."""
     p_kw: Power | None = None
@@ -135,5 +153,14 @@ class Operator(Message):
 
 
 Inbound = (
-    SwitchTrip | SwitchStatus | TapStatus | FaultLocation | FaultIndicator | DerStatus | Measurement | Ack | Operator
+    SwitchTrip
+    | SwitchStatus
+    | VoltageStatus
+    | TapStatus
+    | FaultLocation
+    | FaultIndicator
+    | DerStatus
+    | Measurement
+    | Ack
+    | Operator
 )

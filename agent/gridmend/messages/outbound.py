@@ -86,6 +86,21 @@ class Alarm(BaseModel):
     since: Timestamp
 
 
+class DarkReason(BaseModel):
+    """A hold on some dark zones, or the permit to energise them. Any hold outweighs a permit."""
+
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+
+    kind: Literal["hold", "permit"]
+    code: str
+    """Stable, for programs to match on."""
+    text: str
+    device: str | None = None
+    zones: tuple[str, ...]
+    releasable: bool = False
+    """Whether `release` of the device lifts this hold."""
+
+
 class State(Message):
     """What the agent knows and is doing."""
 
@@ -122,6 +137,8 @@ class State(Message):
     faulted_zones: tuple[str, ...] = ()
     dark_zones: tuple[str, ...] = ()
     """Zones not known to be live, the faulted ones included."""
+    dark_reasons: tuple[DarkReason, ...] = ()
+    """Every dark zone is in at least one of these."""
     dark_kw: float = 0.0
     """All normal load that has no supply, for whatever reason."""
     outage_kw: float = 0.0
