@@ -2,7 +2,7 @@
 
 import pytest
 
-from gridmend.control import picture
+from gridmend.control.reasons import picture
 from tests.support.bench import Bench
 
 

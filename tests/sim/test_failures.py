@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import pytest
-
 from gridmend.control.commands import Sent
 from gridmend.control.faults import Faults
+
 from gridmend.dss.loading.reader import load_site
 from gridmend.grid import isolation
 from gridmend.planner import Planner

@@ -1,26 +1,28 @@
-"""The state machine: an event and the time go in, and effects come out."""
+"""The state machine: an event and the time go in, and effects come out.
 
-from gridmend.control import intake, link, memory, operator, picture, report, runs
-from gridmend.control.dispatch import Dispatcher
+Each turn runs the same stages: facts, trips, incidents, holds and permits, the next step, and the report.
+"""
+
+from gridmend.control import invariants, operator
 from gridmend.control.effects import Dropped, Effect
-from gridmend.control.events import (
-    Connected,
-    Disconnected,
-    Event,
-    Inhibited,
-    Permitted,
-    Received,
-    Started,
-    Tick,
-)
-from gridmend.control.intake import News
-from gridmend.control.reconcile import reconcile
-from gridmend.control.turn import RefusedError, Turn
+from gridmend.control.events import Connected, Disconnected, Event, Inhibited, Permitted, Received, Started, Tick
+from gridmend.control.facts import intake
+from gridmend.control.facts.clocks import MAX_TRIP_AGE_S
+from gridmend.control.facts.intake import News
+from gridmend.control.reasons.picture import Picture
+from gridmend.control.reporting import alarms
+from gridmend.control.reporting.phase import WORKING, status_of
+from gridmend.control.reporting.state import state_of
+from gridmend.control.stored import checkpoint as checkpoints
+from gridmend.control.stored import recall
+from gridmend.control.switching.dispatch import Dispatcher
+from gridmend.control.switching.gate import Wait
+from gridmend.control.trips.reconcile import reconcile
+from gridmend.control.turn import InvariantError, RefusedError, Turn
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
 from gridmend.messages.inbound import Operator
-from gridmend.messages.outbound import Notice, State
-from gridmend.messages.wire import MAX_AHEAD_S
+from gridmend.messages.outbound import Command, Notice, PlanMessage, State
 
 
 class Controller:
@@ -29,7 +31,7 @@ class Controller:
     def __init__(self, network: Network, checkpoint: str | None = None) -> None:
         self.network = network
         self.mattered = False  # whether the last event must be journalled for a playback to come out the same
-        self._memory = memory.blank(network) if checkpoint is None else memory.load(network, checkpoint)
+        self._memory = checkpoints.blank(network) if checkpoint is None else checkpoints.load(network, checkpoint)
         self._published: State | None = None
 
     @property
@@ -40,11 +42,10 @@ class Controller:
     @property
     def is_mid_transfer(self) -> bool:
         """Whether healthy load is, or may be, cut off, and the agent is still at work to bring it back."""
-        known = self._memory
-        return known.work.transfer is not None and known.status.phase in report.WORKING
+        return self._memory.work.transfer is not None and self._memory.status.phase in WORKING
 
     def handle(self, event: Event, now_s: float) -> list[Effect]:
-        turn = Turn(self.network, now_s)
+        turn = self._turn(now_s)
         try:
             news = self._take(turn, event)
         except RefusedError as error:
@@ -55,70 +56,118 @@ class Controller:
             self._decide(turn, is_report=isinstance(event, Received))
         return turn.effects
 
+    def recall(self, item: Event | Command | PlanMessage | Notice, at_s: float) -> None:
+        """Learn from an entry of a journal that does not play back as it was written, and decide nothing."""
+        turn, memory = self._turn(at_s), self._memory
+        if isinstance(item, Command | PlanMessage | Notice):
+            recall.take_output(turn, memory, item)
+            return
+        try:
+            self._take(turn, item)
+        except RefusedError:
+            recall.take_refused(turn, memory, item)
+        if memory.link.is_up(turn, memory.devices):
+            self._follow_the_facts(turn)
+        memory.end_turn(turn, memory.status, memory.alarms)
+
     def snapshot(self, now_s: float) -> Snapshot:
         """The network as the agent knows it."""
-        return picture.observed(self.network, self._memory, now_s)
+        return Picture(self._turn(now_s), self._memory).view("restoration")
 
     def state(self, now_s: float) -> State:
-        return report.state_of(self.network, self._memory, self.snapshot(now_s))
+        return state_of(Picture(self._turn(now_s), self._memory))
 
     def checkpoint(self) -> str:
         """All that the controller knows, as versioned JSON for its constructor."""
-        return memory.dump(self._memory)
+        return checkpoints.dump(self._memory)
+
+    def _turn(self, now_s: float) -> Turn:
+        return Turn(self.network, self._memory.ids, now_s)
 
     def _take(self, turn: Turn, event: Event) -> News:
-        known = self._memory
+        memory = self._memory
         match event:
             case Received():
                 return self._receive(turn, event)
             case Tick():
-                is_due = known.wake_at_s is not None and turn.now_s >= known.wake_at_s
-                return News.DECISIVE if is_due else News.NONE
+                return News.DECISIVE if memory.wake_at_s is not None and turn.now_s >= memory.wake_at_s else News.NONE
             case Started():
-                known.run_id, known.inhibits = event.run_id, {}
-                link.lose(turn, known, known.last_event_s)
+                memory.ids.begin_run(event.run_id)
+                memory.stops.restart()
+                self._lose_link(turn, memory.last_event_s)
             case Connected():
-                self._published = None
-                link.regain(turn, known)
+                self._regain_link(turn)
             case Disconnected():
-                link.lose(turn, known, turn.now_s)
-            case Inhibited():
-                known.inhibits[event.code] = event.reason
-            case Permitted():
-                known.inhibits.pop(event.code, None)
+                self._lose_link(turn, turn.now_s)
+            case Inhibited() | Permitted():
+                memory.stops.inhibit(event.code, event.reason if isinstance(event, Inhibited) else None)
             case _:
-                return News.DECISIVE if runs.take_answer(turn, known, event) else News.NONE
+                return News.DECISIVE if memory.work.take_answer(turn, event) else News.NONE
         return News.DECISIVE
 
     def _receive(self, turn: Turn, event: Received) -> News:
-        message, known = event.message, self._memory
-        if message.ts_s - turn.now_s > MAX_AHEAD_S:
-            raise RefusedError(f"its ts is {message.ts_s - turn.now_s:.0f} s in the future")
+        message, memory = event.message, self._memory
         if isinstance(message, Operator):
-            return News.DECISIVE if operator.take_request(turn, known, message, event.retained) else News.NONE
-        news = intake.take(turn, known, message, event.retained)
-        if news is News.DECISIVE and event.retained and known.link.state == "reading":
-            known.link.last_report_s = turn.now_s
+            return News.DECISIVE if operator.take_request(turn, memory, message, event.retained) else News.NONE
+        news = intake.take(turn, memory, message, event.retained)
+        if news is News.DECISIVE and event.retained:
+            memory.link.note_retained(turn)
         return news
 
+    def _lose_link(self, turn: Turn, since_s: float) -> None:
+        memory = self._memory
+        memory.link.lose(turn, memory.devices, since_s)
+        memory.commands.lose_sight()
+        memory.work.lose_link()
+
+    def _regain_link(self, turn: Turn) -> None:
+        memory, self._published = self._memory, None
+        self._lose_link(turn, turn.now_s)
+        if turn.now_s - memory.link.since_s > MAX_TRIP_AGE_S:
+            memory.work.give_up(turn, "the agent was out of touch for too long")
+        else:
+            memory.work.publish(turn)  # the broker may have lost the retained copy
+        memory.link.regain(turn)
+
+    def _follow_the_facts(self, turn: Turn) -> None:
+        memory = self._memory
+        reconcile(turn, memory)
+        ended = memory.incidents.review(turn, memory.openings, memory.faults, memory.history)
+        memory.openings.forget({number for incident in memory.incidents for number in incident.openings}, ended)
+
     def _decide(self, turn: Turn, is_report: bool) -> None:
-        known = self._memory
-        known.last_event_s = turn.now_s
-        if link.is_up(turn, known):
-            reconcile(turn, known)
-            known.status = Dispatcher(turn, known, self.snapshot(turn.now_s)).decide()
-        elif is_report and not turn.effects:
-            known.wake_at_s = turn.wake_at_s  # thousands of reports may come now, and one `state` covers them all
+        memory = self._memory
+        is_up = memory.link.is_up(turn, memory.devices)
+        if is_up:
+            self._follow_the_facts(turn)
+        elif is_report and not turn.effects:  # thousands of reports may come now, and one `state` covers them all
+            memory.end_turn(turn, memory.status, memory.alarms)
             return
-        snapshot = self.snapshot(turn.now_s)
-        report.update_alarms(turn, known, snapshot)
-        known.wake_at_s = turn.wake_at_s
-        if incident_id := known.work.incident_id:
-            turn.effects[:] = [
-                effect.model_copy(update={"incident_id": incident_id}) if isinstance(effect, Notice) else effect
-                for effect in turn.effects
-            ]
-        state = report.state_of(self.network, known, snapshot)
+        picture = Picture(turn, memory)
+        status = status_of(picture, self._next_step(picture) if is_up else None)
+        memory.end_turn(turn, status, alarms.review(picture, status))
+        if is_up and not memory.stops.broken and (why := invariants.why_broken(picture, memory.alarms)):
+            memory.stops.note_broken(why)
+            status = status_of(picture, Wait("stopped", why))
+            memory.end_turn(turn, status, alarms.review(picture, status))
+        self._report(turn, state_of(picture))
+
+    def _next_step(self, picture: Picture) -> Wait | None:
+        memory = self._memory
+        try:
+            if why := not memory.stops.broken and invariants.why_unexplained(picture):
+                raise InvariantError(why)
+            return Dispatcher(picture).decide()
+        except InvariantError as error:
+            memory.stops.note_broken(str(error))
+            return Wait("stopped", str(error))
+
+    def _report(self, turn: Turn, state: State) -> None:
+        about = {"incident_id": state.incident_id}
+        turn.effects[:] = [
+            effect.model_copy(update=about) if isinstance(effect, Notice) and not effect.incident_id else effect
+            for effect in turn.effects
+        ]
         if self._published is None or state != self._published.model_copy(update={"ts": state.ts}):
             self._published = state
             turn.effects.append(state)

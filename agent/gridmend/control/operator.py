@@ -1,32 +1,34 @@
 """Operators' requests. Each is answered by a notice that says who asked."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 
-from gridmend.control import runs
-from gridmend.control.faults import RECLOSING_S
-from gridmend.control.intake import source_is_back
-from gridmend.control.memory import Memory, digest
-from gridmend.control.reconcile import claim
+from gridmend.control.incidents import RESTORING, RETURNING
+from gridmend.control.memory import Memory
+from gridmend.control.reasons.causes import RELEASABLE, verdict
+from gridmend.control.reasons.picture import Picture
+from gridmend.control.trips.locating import RECLOSING_S
+from gridmend.control.trips.openings import Opening
 from gridmend.control.turn import NEVER_S, RefusedError, Turn
 from gridmend.files.errors import InputError
 from gridmend.messages.inbound import Operator, OperatorAction
+from gridmend.messages.wire import MAX_AHEAD_S
 
 MAX_REQUEST_AGE_S = 60.0
-MAX_REMEMBERED = 1024
+_FORBIDDING = ("pause", "abort")  # these count whatever their `ts`
 
 
 def take_request(turn: Turn, memory: Memory, request: Operator, retained: bool) -> bool:
     """Returns whether the request was new."""
+    orders, age_s = memory.orders, turn.now_s - request.ts_s
     if retained:
         raise RefusedError("a retained request starts nothing")
-    orders, mark = memory.orders, digest(request.model_dump_json())
-    if mark in orders.handled:
+    if age_s < -MAX_AHEAD_S and request.action not in _FORBIDDING:
+        raise RefusedError(f"its ts is {-age_s:.0f} s in the future")
+    if not orders.is_new(request):
         return False
-    orders.handled = dict([*orders.handled.items(), (mark, request.ts_s)][-MAX_REMEMBERED:])
     about = {"by": request.by, "request_id": request.id, "plan_id": request.plan_id}
     try:
-        if turn.now_s - request.ts_s > MAX_REQUEST_AGE_S:
+        if age_s > MAX_REQUEST_AGE_S and request.action not in _FORBIDDING:
             raise RefusedError(f"it is more than {MAX_REQUEST_AGE_S:.0f} s old")
         for action in _OVERRULED_BY.get(request.action, ()):
             if request.ts_s < orders.newest_s.get(action, NEVER_S):
@@ -36,98 +38,118 @@ def take_request(turn: Turn, memory: Memory, request: Operator, retained: bool) 
         text = f"`{request.action}` by {request.by} is refused: {str(error).removesuffix('.')}."
         turn.notify("operator-refused", text.replace("?.", "?"), request.device, **about)
     else:
-        orders.newest_s[request.action] = max(request.ts_s, orders.newest_s.get(request.action, NEVER_S))
+        orders.note_accepted(request, turn.now_s)
         turn.notify("operator-accepted", f"{request.by} {outcome}.", request.device, **about)
     return True
 
 
 def _approve(turn: Turn, memory: Memory, request: Operator) -> str:
-    run = memory.live_run
+    run = memory.work.live_run
     if run is None or run.plan_id != request.plan_id:
         instead = f"; the present one is {run.plan_id}" if run else ""
         raise RefusedError(f"plan {request.plan_id} is not awaiting approval{instead}")
     if run.approved_by or run.status != "proposed":
         raise RefusedError(f"plan {run.plan_id} is under way already")
-    run.approved_by, run.verified_for = request.by, ""
-    runs.try_afresh(memory, replan=False)
+    memory.work.approve(run, request.by)
+    memory.work.try_afresh(replan=False)
     return f"approved plan {run.plan_id}"
 
 
 def _abort(turn: Turn, memory: Memory, request: Operator) -> str:
-    run, work = memory.live_run, memory.work
+    work, incidents = memory.work, memory.incidents
+    run, question = work.live_run, work.question
     if request.plan_id and (run is None or run.plan_id != request.plan_id):
         raise RefusedError(f"plan {request.plan_id} is neither proposed nor executing")
-    if not (run or work.question or work.returning or work.plan_owed):
+    aim = run.plan.kind if run else question.aim if question else None
+    aborted = incidents.among(RETURNING)
+    if aim != "return-to-normal" and (aim or not aborted):  # a return leaves other incidents as they are
+        aborted += incidents.among(RESTORING)
+    if not (run or aborted):
         raise RefusedError("there is no plan to abort; `pause` keeps the agent from starting one")
-    memory.orders.aborted_by, work.returning = request.by, False
+    for incident in aborted:
+        incidents.abort(incident, request.by)
+    work.abort(request.by)
     return f"aborted plan {run.plan_id}" if run else "aborted the planning"
 
 
 def _pause(turn: Turn, memory: Memory, request: Operator) -> str:
-    memory.orders.paused_by = request.by
+    memory.orders.pause(request.by)
     return "paused the agent"
 
 
 def _resume(turn: Turn, memory: Memory, request: Operator) -> str:
-    memory.orders.paused_by = memory.orders.aborted_by = None
-    runs.try_afresh(memory)
+    memory.orders.pause(None)
+    memory.stops.note_broken(None)
+    for incident in memory.incidents:
+        memory.incidents.apply(incident, "resume")
+    memory.work.try_afresh()
     return "let the agent resume"
 
 
 def _release(turn: Turn, memory: Memory, request: Operator) -> str:
+    """It does one thing at a time, so that to quiet an alarm is never also to allow a close."""
+    if memory.stops.settle_unmapped(request.device or ""):
+        return f"settled what stood on {request.device}, which the model no longer has"
     name = turn.network.element_named(request.device or "")
-    device = memory.device(name)
-    trip = device.trip
-    if trip and not trip.lockout and trip.cause == "fault" and turn.now_s - trip.at_s < RECLOSING_S:
+    device, picture = memory.devices.touch(name), Picture(turn, memory)
+    openings = [opening for opening in memory.openings if _answers_for(turn, memory, opening, name)]
+    if any(opening.is_cycling and turn.now_s - opening.at_s < RECLOSING_S for opening in openings):
         raise RefusedError(f"{name} has not locked out, and may still reclose")
-    if name in turn.network.switches and not device.lock:
-        memory.outages.adopt_leftovers(turn, name)
-    opening = memory.outages.openings.get(name)
-    is_held = opening is not None and not opening.claimed
-    if not (source_is_back(turn, memory, name) or device.lock or is_held):
-        tag = "; only the field can lift its tag" if device.tagged else ""
-        raise RefusedError(f"{name} is neither locked nor holding anything dark{tag}")
-    device.lock = None
-    if sent := memory.sent.get(name):
-        sent.time_outs = 0
-    if is_held:
-        claim(turn, memory, name)
-    runs.try_afresh(memory)
-    return f"released {name}"
+    memory.work.try_afresh()
+    memory.devices.flag(name)
+    if name in picture.unknown_extents:
+        device.contacts.settle_extent()
+        return f"settled the outage of unknown extent below {name}"
+    if any(reason.device == name for reason in picture.coded("unit-running")):
+        device.runs.lift(turn.now_s)
+        return f"confirmed that {name} has stopped"
+    if any(it.switch == name for it in picture.mismatches) or "voltage" in picture.observed.blocked.get(name, ""):
+        device.forget_voltage()
+        return f"set aside the voltage readings of {name}, until it reports again"
+    was_locked = memory.commands.unlock(name)
+    for opening in openings:
+        memory.openings.release(opening, turn.now_s)
+    if openings or memory.source_is_back(turn, name) or was_locked:
+        is_trial = any(verdict(memory, opening)[0] == "trial-close" for opening in openings)
+        return f"released {name}" + " for one trial close" * is_trial
+    if memory.clocks.forget(name):
+        return f"acknowledged the clock of {name}"
+    tag = "; only the field can lift its tag" if device.tag.is_set else ""
+    raise RefusedError(f"{name} is neither locked nor holding anything dark{tag}")
+
+
+def _answers_for(turn: Turn, memory: Memory, opening: Opening, name: str) -> bool:
+    """Whether a release of this device lifts that hold. Once its own is closed, the next one in stands for it."""
+    if opening.is_explained or verdict(memory, opening)[0] not in RELEASABLE or not (opening.is_open or opening.zones):
+        return False
+    return name in opening.entries(turn.network, memory.history) or name == opening.device
 
 
 def _set_mode(turn: Turn, memory: Memory, request: Operator) -> str:
-    memory.orders.mode = request.mode or memory.orders.mode
-    run = memory.live_run
-    if run and run.status == "proposed":
-        run.verified_for = ""
+    memory.orders.set_mode(request.mode or memory.orders.mode)
+    if (run := memory.work.live_run) and run.status == "proposed":
+        memory.work.doubt_verification()
     return f"set the mode to {memory.orders.mode}"
 
 
 def _return_to_normal(turn: Turn, memory: Memory, request: Operator) -> str:
-    orders, work, faults, outages = memory.orders, memory.work, memory.faults, memory.outages
-    repaired, run = faults.named("repaired"), memory.live_run
-    left = faults.outstanding + sorted(name for name, device in memory.devices.items() if device.has_dead_supply)
+    orders, work, incidents = memory.orders, memory.work, memory.incidents
     if orders.mode == "off" or orders.paused_by:
         raise RefusedError("the mode is off" if orders.mode == "off" else "the agent is paused")
-    if left and not repaired:
-        raise RefusedError(f"{', '.join(left)} has not been reported cleared")
-    if memory.outstanding or (run and run.status == "executing"):
+    mended = [it for it in incidents if not it.causes or it.mended(turn.network, memory.openings, memory.faults)]
+    left = ", ".join(sorted(cause for incident in incidents for cause in incident.causes))
+    if left and not mended:
+        raise RefusedError(f"{left} has not been reported cleared")
+    if memory.commands.outstanding or (work.live_run and work.live_run.status == "executing"):
         raise RefusedError("a plan is under way; wait for it, or abort it")
-    runs.end(turn, memory, "superseded", "a return to normal was asked for")
-    runs.try_afresh(memory)
-    orders.aborted_by = None
-    for element in repaired:
-        faults.known[element].state = "gone"
-    for name, opening in list(outages.openings.items()):
-        if not (opening.trip or opening.zones or opening.loads):  # opened in the dark, to isolate the fault
-            del outages.openings[name]
+    if not mended:
+        return "asked for the return to normal; the agent has moved nothing that is to be put back"
+    work.give_up(turn, "a return to normal was asked for")
+    work.try_afresh()
+    for incident in mended:
+        incidents.begin_return(turn, incident, memory.openings, memory.faults)
     if left:
-        work.plan_owed = True
-        return f"asked for what is repaired to be restored; {', '.join(left)} is not cleared yet"
-    work.returning, work.plan_owed = True, False
-    outages.count_restored_as_healthy(turn.now_s)
-    outages.likely = memory.meters.scaled(turn.network, outages.likely, replace(outages.likely, now_s=turn.now_s))
+        return f"asked for what is repaired to be restored; {left} is not cleared yet"
     return "asked for the return to normal"
 
 

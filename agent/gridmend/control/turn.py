@@ -30,10 +30,23 @@ SEVERITIES: Mapping[str, Severity] = {
     "planner-failed": "warning",
     "operator-accepted": "info",
     "operator-refused": "warning",
+    "permission-lapsed": "warning",
     "alarm-cleared": "info",
+    "lockout": "alarm",
+    "reclose-incomplete": "alarm",
+    "outage-extent-unknown": "alarm",
+    "load-left-dark": "alarm",
+    "telemetry-lost": "alarm",
+    "clock-skew": "alarm",
+    "voltage-unexpected": "alarm",
+    "unit-running": "alarm",
+    "approval-needed": "alarm",
+    "model-changed": "alarm",
+    "invariant-broken": "alarm",
     "trip-not-located": "alarm",
     "trip-too-old": "alarm",
     "fault-on-live-zone": "alarm",
+    "fault-without-trip": "alarm",
     "device-locked": "alarm",
     "position-unknown": "alarm",
     "healthy-load-dark": "alarm",
@@ -49,9 +62,23 @@ class RefusedError(Exception):
     """A well-formed message that cannot be used. Nothing has been changed."""
 
 
+class InvariantError(Exception):
+    """The controller has contradicted itself, so it must stop switching."""
+
+
+@dataclass
+class Ids:
+    run_id: str = ""
+    made: int = 0
+
+    def begin_run(self, run_id: str) -> None:
+        self.run_id = run_id
+
+
 @dataclass
 class Turn:
     network: Network
+    ids: Ids
     now_s: float
     effects: list[Effect] = field(default_factory=list)
     wake_at_s: float | None = None
@@ -59,6 +86,10 @@ class Turn:
     @property
     def policy(self) -> Policy:
         return self.network.site.policy
+
+    def new_id(self, prefix: str) -> str:
+        self.ids.made += 1
+        return f"{prefix}{self.ids.made}-{self.ids.run_id}"
 
     def before(self, time_s: float) -> bool:
         """Whether that time is still to come. If so, the controller is woken then."""

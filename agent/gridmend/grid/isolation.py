@@ -59,10 +59,9 @@ def _is_dead_end(network: Network, zone: int, area: Collection[int]) -> bool:
 def guarded_zones(network: Network, snapshot: Snapshot) -> dict[int, str]:
     """The zones that a tag covers, each with the tagged device. Once dark, they are not energised (rule 7)."""
     guarded: dict[int, str] = {}
-    for device in sorted(snapshot.tagged & network.switches.keys()):
-        switch = network.switches[device]
-        guarded.update(dict.fromkeys(switch.zones, device))
-        if switch.protective:
+    for device in sorted(snapshot.tagged):
+        guarded.update(dict.fromkeys(sorted(network.zones_of(device)), device))
+        if (switch := network.switches.get(device)) and switch.protective:
             guarded.update(dict.fromkeys(_protected_by(network, snapshot, switch), device))
     return guarded
 
@@ -81,6 +80,7 @@ def barred_zones(network: Network, snapshot: Snapshot) -> dict[int, str]:
     barred = {
         zone: "is not dark because of a located fault" for zone in range(len(network.zones)) if zone not in allowed
     }
+    barred |= snapshot.held
     barred |= {zone: f"is covered by the tag on {device}" for zone, device in guarded_zones(network, snapshot).items()}
     barred |= dict.fromkeys(faulted_area(network, snapshot), "is in the faulted area")
     return {zone: reason for zone, reason in barred.items() if zone not in live}

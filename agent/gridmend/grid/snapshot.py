@@ -35,6 +35,8 @@ class Snapshot:
     tagged: frozenset[str] = frozenset()
 
     restorable: frozenset[int] = frozenset()  # the only dark zones that may be energised (rule 8)
+    held: Mapping[int, str] = field(default_factory=dict)  # zone -> why it stays dark whatever else: "is held, as ..."
+    usual: Mapping[str, bool] = field(default_factory=dict)  # switch -> whether a return leaves it closed
     outage: frozenset[str] = frozenset()  # loads that trips left dark, restored since or not
     dark_since: Mapping[str, float] = field(default_factory=dict)  # loads to bring back; healthy ones if not in outage
     pickups: Mapping[str, Pickup] = field(default_factory=dict)  # loads that are on the cold-load curve
@@ -42,6 +44,9 @@ class Snapshot:
 
     def position(self, network: Network, device: str) -> Position:
         return self.positions.get(device) or ("closed" if network.elements[device].normally_closed else "open")
+
+    def is_usually_closed(self, network: Network, device: str) -> bool:
+        return self.usual.get(device, network.elements[device].normally_closed)
 
     def why_inoperable(self, network: Network, device: str) -> str | None:
         """Why the agent may not command this device, if it may not (rule 7)."""

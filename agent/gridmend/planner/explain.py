@@ -130,7 +130,9 @@ def warnings(verifier: Verifier, findings: Findings) -> Iterator[str]:
 def left_abnormal(network: Network, end: Snapshot) -> Iterator[str]:
     """What a return to normal could not put back."""
     switched = (name for name in end.positions if name in network.switches or name in network.loads)
-    moved = [name for name in switched if end.position(network, name) != Snapshot().position(network, name)]
+    moved = [
+        name for name in switched if (end.position(network, name) == "closed") != end.is_usually_closed(network, name)
+    ]
     for device in sorted({*moved, *end.running, *end.commanded}):
         reason = end.why_inoperable(network, device) or "cannot be put back safely now"
         yield f"{device} stays out of its normal state: it {reason}"

@@ -50,7 +50,7 @@ class PlanObjective:
 
     def _change(self, device: str, *, closes: bool) -> float:
         switch = self._network.switches.get(device)
-        if self._to_normal and closes == bool(switch and switch.normally_closed):
+        if self._to_normal and closes == bool(switch and self._snapshot.is_usually_closed(self._network, device)):
             return -self.operation
         if self._to_normal:
             return _DETOUR_OPERATIONS * self.operation

@@ -164,7 +164,7 @@ class _Reduction:
 
     def _is_needed(self, tie: Link) -> bool:
         switch = self._network.switches.get(tie.devices[0])
-        if self._to_normal and switch and switch.normally_closed:
+        if self._to_normal and switch and self._snapshot.is_usually_closed(self._network, switch.name):
             return True
         return any(zone != SUPPLY and zone not in self._supply for zone in tie.zones)
 

@@ -55,4 +55,5 @@ def replay(
         incidents=chronicle.finish(run.now_s),
         differences=differences,
         waiting=chronicle.state.waiting if chronicle.state else None,
+        state=chronicle.state,
     )

@@ -96,10 +96,11 @@ class FieldRun:
 
     def _stands_in_for_operator(self) -> bool:
         """Not if the log goes on to tell what the real one answered."""
-        for _, message, _ in self._log.ahead:
+        for logged in self._log.ahead:
+            message = logged.message
             if isinstance(message, Operator) and message.action in ("approve", "abort"):
                 return False
-            if isinstance(message, SwitchTrip) and message.ts_s > self.now_s + NEXT_INCIDENT_S:
+            if isinstance(message, SwitchTrip) and logged.at_s > self.now_s + NEXT_INCIDENT_S:
                 break
         return self._approves
 

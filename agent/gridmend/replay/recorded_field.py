@@ -1,9 +1,21 @@
 """Joins a recorded field to the simulated one that answers the replay's commands."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
+from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Position, Snapshot
-from gridmend.messages.inbound import Ack, DerStatus, FieldMessage, Inbound, Measurement, SwitchStatus, TapStatus
+from gridmend.grid.topology import feeds, supply_path
+from gridmend.messages.inbound import (
+    Ack,
+    DerStatus,
+    FieldMessage,
+    Inbound,
+    Measurement,
+    SwitchStatus,
+    TapStatus,
+    VoltageStatus,
+)
 from gridmend.messages.outbound import Command
 from gridmend.replay.logs.reader import Logged
 from gridmend.sim.field import Field, position_in
@@ -33,7 +45,9 @@ class RecordedField:
             if message.action in _TARGETS:
                 self._expected[message.device] = _TARGETS[message.action]
             return None
-        if isinstance(message, Ack) or (isinstance(message, Measurement) and self._has_diverged()):
+        if isinstance(message, Ack) or (
+            isinstance(message, Measurement | VoltageStatus) and self._has_diverged(message)
+        ):
             return None
         if not isinstance(message, FieldMessage):
             return message
@@ -45,7 +59,7 @@ class RecordedField:
     def refusal_of(self, command: Command, ahead: Iterable[Logged]) -> Ack | None:
         """If the recorded agent sent the same command next and the real device refused it, that answer."""
         twin_id = None
-        for _, message, _ in ahead:
+        for message in (logged.message for logged in ahead):
             if isinstance(message, Command) and message.device == command.device:
                 if message.command_id in self._repeated_refusals or message.command_id == twin_id:
                     continue
@@ -68,7 +82,7 @@ class RecordedField:
             message.ts_s,
             self._position(Snapshot(), message.device),
         )
-        if message.ts_s < stamp_s:
+        if message.ts_s < stamp_s and position == "closed":  # an opening counts whatever its time
             return True
         self._positions[message.device] = message.ts_s, position
         if self._expected.get(message.device) == position:
@@ -76,16 +90,32 @@ class RecordedField:
             return True
         return position == last
 
-    def _has_diverged(self) -> bool:
-        recorded = (self._positions.get(name, (0, self._position(Snapshot(), name)))[1] for name in self._commanded)
-        simulated = (self._position(self._field.snapshot, name) for name in self._commanded)
-        return list(recorded) != list(simulated)
+    def _has_diverged(self, reading: Measurement | VoltageStatus) -> bool:
+        """Whether the replay's commands have changed what this meter supplies, or which of its sides are live."""
+        network, simulated = self._field.network, self._field.snapshot
+        recorded = {name: self._recorded_position(name) for name in self._commanded - network.regulators.keys()}
+        if all(position == self._position(simulated, name) for name, position in recorded.items()):
+            return False
+        running = {name for name in recorded.keys() & network.formers.keys() if recorded.pop(name) == "closed"}
+        running |= simulated.running - self._commanded
+        as_recorded = replace(simulated, positions={**simulated.positions, **recorded}, running=frozenset(running))
+        return _seen_by(network, as_recorded, reading) != _seen_by(network, simulated, reading)
+
+    def _recorded_position(self, device: str) -> Position:
+        return self._positions[device][1] if device in self._positions else self._position(Snapshot(), device)
 
     def _position(self, snapshot: Snapshot, device: str) -> Position:
         network = self._field.network
         if device in network.formers:
             return "closed" if device in snapshot.running else "open"
         return snapshot.position(network, device) if device in network.elements else "unknown"
+
+
+def _seen_by(network: Network, snapshot: Snapshot, reading: Measurement | VoltageStatus) -> set[int]:
+    supply = feeds(network, snapshot)
+    if isinstance(reading, VoltageStatus):
+        return supply.keys() & network.zones_of(reading.device)
+    return {zone for zone in supply if reading.device in supply_path(network, supply, zone)}
 
 
 def _without_position(message: Inbound) -> Inbound:

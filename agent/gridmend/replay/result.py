@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from gridmend.grid.network import Network
-from gridmend.messages.outbound import Command
+from gridmend.messages.outbound import Command, State
 from gridmend.replay.incident import Incident
 
 FORMAT = 1
@@ -21,6 +21,7 @@ class Replay:
     incidents: tuple[Incident, ...]
     differences: tuple[str, ...] | None  # from the recorded decisions; None if the log holds none
     waiting: str | None  # why the agent was not switching when the log ended
+    state: State | None = None  # its last, once the log had ended and it had come to rest
 
     def summary(self) -> dict[str, Any]:
         """What `gridmend replay --json` prints."""
@@ -35,6 +36,7 @@ class Replay:
             "incidents": [_incident_summary(incident) for incident in self.incidents],
             "differences": None if self.differences is None else list(self.differences),
             "waiting": self.waiting,
+            "state": self.state and self.state.model_dump(mode="json", exclude_none=True),
         }
 
 

@@ -10,7 +10,7 @@ import structlog
 from gridmend.control.effects import CheckRequest, Dropped, Effect, PlanRequest, Request
 from gridmend.control.events import Connected, Event, Inhibited, Permitted, Planned, Received, Started, Tick
 from gridmend.grid.network import Network
-from gridmend.messages.inbound import DerStatus, Measurement, SwitchStatus, TapStatus
+from gridmend.messages.inbound import DerStatus, Measurement, SwitchStatus, TapStatus, VoltageStatus
 from gridmend.messages.outbound import HEARTBEAT_S, Command, Notice, PlanMessage, State
 from gridmend.messages.wire import topic_of
 from gridmend.service.broker import Broker
@@ -33,7 +33,7 @@ log = structlog.get_logger()
 
 
 def _is_report_or_tick(event: Event) -> bool:
-    reports = SwitchStatus | TapStatus | DerStatus | Measurement
+    reports = SwitchStatus | VoltageStatus | TapStatus | DerStatus | Measurement
     return isinstance(event.message, reports) if isinstance(event, Received) else isinstance(event, Tick)
 
 

@@ -43,6 +43,8 @@ class Entry(NamedTuple):
 
     def to_line(self) -> str:
         head = {"journal": FORMAT, "ts": timestamp(self.at_s).isoformat(), "kind": self.kind, "name": self.name}
+        if self.kind == "input":
+            head["received"] = head["ts"]
         return json.dumps({**head, "at_s": self.at_s, "body": json.loads(self.body)})
 
     def event(self) -> Event:

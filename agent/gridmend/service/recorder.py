@@ -1,6 +1,7 @@
 """Keeps the controller's history in the journal, and rebuilds the controller from it."""
 
 import math
+import time
 from pathlib import Path
 
 import structlog
@@ -11,6 +12,7 @@ from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.service.entries import Entry
 from gridmend.service.journal import FILE_NAME, Journal, JournalError
+from gridmend.service.recovery import played_back, recalled
 
 CHECKPOINT_EVERY = 5_000  # entries; it bounds the time that a restart takes
 RETRY_S = 2.0
@@ -32,25 +34,29 @@ class Recorder:
         self._is_pressing = False
         self._is_uneventful = False  # only routine entries have come since the last checkpoint
         self._written_s = 0.0
+        self._is_recalled = False  # what follows cannot be played on from the entries before it
 
     def recover(self, network: Network) -> Controller:
         """The controller as the last process left it, or a new one if the journal cannot tell."""
         try:
             self._journal = Journal(self._state_dir)
-            return self._play(self._journal, network)
+            controller = self._play(self._journal, network)
+            if self._is_recalled:
+                self.checkpoint(controller, time.time())
+            return controller
         except JournalError as error:
             self._fail(error, for_good=True)
             return Controller(network)
 
     def _play(self, journal: Journal, network: Network) -> Controller:
-        controller = Controller(network)
         try:
-            for entry in journal.entries(from_checkpoint_before_s=math.inf):
+            entries = list(journal.entries(from_checkpoint_before_s=math.inf))
+            for entry in entries:
                 self._count(entry)
-                if entry.kind == "checkpoint":
-                    controller = Controller(network, entry.body)
-                elif entry.kind == "input":
-                    controller.handle(entry.event(), entry.at_s)
+            controller = played_back(network, entries)
+            if controller is None:
+                log.warning("journal_recalled", cause="it was written by another version, or for another model")
+                controller, self._is_recalled = recalled(network, entries), True
             if (start := journal.latest("started")) and isinstance(event := start.event(), Started):
                 self.previous_run_id = event.run_id
         except (InputError, ValueError, LookupError) as error:
@@ -103,7 +109,7 @@ class Recorder:
         self._write()
         if not self._journal:
             return
-        name = "resume" if self.trouble or self._is_uneventful else "periodic"
+        name = "resume" if self.trouble or self._is_uneventful or self._is_recalled else "periodic"
         try:
             entry = Entry(now_s, "checkpoint", name, controller.checkpoint())
             self._journal.append([entry], replace_last_checkpoint=self._is_uneventful)
@@ -111,7 +117,7 @@ class Recorder:
         except JournalError as error:
             self._fail(error, for_good=error.is_damage)
         else:
-            self.trouble, self._is_uneventful = None, True
+            self.trouble, self._is_uneventful, self._is_recalled = None, True, False
             self._entries_since_checkpoint = self._bytes_since_checkpoint = 0
 
     def _fail(self, error: JournalError, *, for_good: bool) -> None:

@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,12 @@ from gridmend.messages.wire import MAX_PAYLOAD_BYTES
 from gridmend.replay.logs.records import Line, Record, Skips, unreadable
 
 # A topic may hold spaces, so it ends where the payload plainly begins, or else at the first space.
-VERBOSE_LINE = re.compile(
+_VERBOSE_LINE = re.compile(
     r'(?P<topic>[^\s",;{]+/[^",;{\t]*?)\s+(?P<payload>[{\[].*|\(null\))|(?P<bare>[^\s",;{]+/[^\s",;]+) (?P<value>.*)'
 )
 MAX_JOINED_CHARS = 64 * MAX_PAYLOAD_BYTES
-RECEIVED_KEYS = ("tst", "ts", "time", "timestamp")
+# `mosquitto_sub -F "%I %t %p"` and `-F "%U %t %p"` put the time of arrival first.
+_ARRIVAL_FIRST = re.compile(r"(?P<time>\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-]\d\d:?\d\d)|\d{10}(?:\.\d+)?)\s+(?P<rest>.*)")
 
 
 def json_objects(path: Path, lines: Iterable[Line], skips: Skips) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -46,34 +46,52 @@ def json_records(path: Path, objects: Iterable[tuple[int, dict[str, Any]]], spel
             raise unreadable(path, number, 'the object needs a "topic" and a "payload"')
         text = "" if payload is None else payload if isinstance(payload, str) else json.dumps(payload)
         retained = fields.get("retain", fields.get("retained")) in (True, "true", "1")
-        yield Record(number, topic, text.encode(errors="replace"), retained, _received_s(fields, spelling))
+        yield Record(
+            number, topic, text.encode(errors="replace"), retained, _received_s(path, number, fields, spelling)
+        )
 
 
-def _received_s(fields: dict[str, Any], spelling: Spelling) -> float | None:
-    """It only stands in for a payload's own time, so a bad one is no reason to refuse the line."""
-    for key in RECEIVED_KEYS:
-        if key in fields:
-            with suppress(ValueError):
-                return spelling.instant(str(fields[key])).timestamp()
+def _received_s(path: Path, line: int, fields: dict[str, Any], spelling: Spelling) -> float | None:
+    """`tst` is what `mosquitto_sub` calls it."""
+    for key in ("received", "tst"):
+        if fields.get(key) not in (None, ""):
+            try:
+                return _arrival_s(str(fields[key]), spelling)
+            except ValueError as error:
+                raise unreadable(path, line, f'"{key}" is not a time: {error}') from None
     return None
 
 
-def verbose_records(lines: Iterable[Line], skips: Skips) -> Iterator[Record]:
+def _arrival_s(text: str, spelling: Spelling) -> float:
+    """Mosquitto 2.0 writes local time, and then both a Z and the true offset."""
+    return spelling.instant(re.sub(r"Z(?=[+-]\d)", "", text)).timestamp()
+
+
+def verbose_parts(text: str) -> tuple[str | None, str, str] | None:
+    """The time of arrival if the line has one, the topic and the payload."""
+    timed = _ARRIVAL_FIRST.fullmatch(text)
+    if parts := _VERBOSE_LINE.fullmatch(timed["rest"] if timed else text):
+        payload = parts["payload"] or parts["value"]
+        return timed["time"] if timed else None, parts["topic"] or parts["bare"], "" if payload == "(null)" else payload
+    return None
+
+
+def verbose_records(path: Path, lines: Iterable[Line], spelling: Spelling, skips: Skips) -> Iterator[Record]:
     """`mosquitto_sub -v`: a topic, a space and a payload that may run over several lines."""
-    begun, topic, payload = 0, "", ""
+    begun, topic, payload, received_s = 0, "", "", None
     for number, line in lines:
-        if parts := VERBOSE_LINE.fullmatch(line.strip()):
+        if parts := verbose_parts(line.strip()):
             if begun:
-                yield Record(begun, topic, payload.encode())
-            begun, topic, payload = number, parts["topic"] or parts["bare"], parts["payload"] or parts["value"]
-            payload = "" if payload == "(null)" else payload
+                yield Record(begun, topic, payload.encode(), received_s=received_s)
+            begun, (arrival, topic, payload) = number, parts
+            received_s = _received_s(path, number, {"received": arrival}, spelling)
         elif line.strip() and not line.startswith("#"):
             if _is_unfinished(payload):
                 payload += line
             else:
                 skips.add(number, "not a topic followed by a payload")
     if begun:
-        yield Record(begun, topic, payload.encode())
+        yield Record(begun, topic, payload.encode(), received_s=received_s)
 
 
 def _is_unfinished(payload: str) -> bool:

@@ -13,10 +13,11 @@ from gridmend.files.errors import InputError, suggestion
 from gridmend.files.spelling import Spelling
 from gridmend.files.text import read_lines
 from gridmend.grid.network import Network
+from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import FieldMessage, Inbound
 from gridmend.messages.outbound import Command
 from gridmend.messages.wire import INBOUND, MAX_AHEAD_S, MessageError, parse_inbound, parse_outbound, root
-from gridmend.replay.logs.captures import VERBOSE_LINE, json_objects, json_records, verbose_records
+from gridmend.replay.logs.captures import json_objects, json_records, verbose_parts, verbose_records
 from gridmend.replay.logs.records import LISTED_SKIPS, Line, Record, Skips, unreadable
 from gridmend.replay.logs.table import header_in, table_records
 from gridmend.service.entries import Entry, Output
@@ -33,6 +34,11 @@ class Logged(NamedTuple):
     line: int
     message: Inbound | Command  # a command, if the log was taken while an agent ran
     retained: bool
+    received_s: float | None = None
+
+    @property
+    def at_s(self) -> float:
+        return self.message.ts_s if self.received_s is None else self.received_s
 
 
 class JournalLine(NamedTuple):
@@ -57,14 +63,14 @@ class MessageLog:
         self.ahead: deque[Logged] = deque(islice(messages, LOOK_AHEAD))
 
     def __iter__(self) -> Iterator[tuple[float, Logged]]:
-        """The clock follows the messages' own stamps. It never runs back, so a late message stays late."""
-        clock_s = min(logged.message.ts_s for logged in self.ahead)
+        """The clock follows the times of arrival or, with none, the messages' own. It never runs back."""
+        clock_s = min(logged.at_s for logged in self.ahead)
         while self.ahead:
             logged = self.ahead[0]
-            if self._is_from_the_future(logged.message.ts_s, clock_s):
+            if logged.received_s is None and self._is_from_the_future(logged.at_s, clock_s):
                 self.skips.add(logged.line, "its time is more than a minute ahead of the messages after it")
             else:
-                clock_s = max(clock_s, logged.message.ts_s)
+                clock_s = max(clock_s, logged.at_s)
                 yield clock_s, logged
             self.ahead.popleft()
             self.ahead.extend(islice(self._messages, 1))
@@ -73,7 +79,7 @@ class MessageLog:
         """One device with a wrong clock must not carry the whole replay years ahead."""
         if ts_s <= clock_s + MAX_AHEAD_S:
             return False
-        horizon_s = max(logged.message.ts_s for logged in islice(reversed(self.ahead), LAST_WORDS))
+        horizon_s = max(logged.at_s for logged in islice(reversed(self.ahead), LAST_WORDS))
         return clock_s <= horizon_s < ts_s - MAX_AHEAD_S
 
 
@@ -88,8 +94,8 @@ def open_log(path: Path, network: Network, spelling: Spelling) -> JournalLog | M
             records = json_records(path, json_objects(path, from_here, skips), spelling)
         elif header := header_in(text):
             records = table_records(path, line, header, lines, spelling, skips)
-        elif VERBOSE_LINE.fullmatch(text) and "{" in text:
-            records = verbose_records(from_here, skips)
+        elif verbose_parts(text) and "{" in text:
+            records = verbose_records(path, from_here, spelling, skips)
         else:
             continue
         log = MessageLog(_messages(network, records, skips), skips)
@@ -126,9 +132,10 @@ def _messages(network: Network, records: Iterator[Record], skips: Skips) -> Iter
     for record in records:
         try:
             if message := _parse(network.name, record):
-                if message.ts.year not in YEARS:
-                    raise MessageError(f"its time is in the year {message.ts.year}")
-                yield Logged(record.line, names.resolved(message), record.retained)
+                year = (message.ts if record.received_s is None else timestamp(record.received_s)).year
+                if year not in YEARS:
+                    raise MessageError(f"its time is in the year {year}")
+                yield Logged(record.line, names.resolved(message), record.retained, record.received_s)
         except MessageError as error:
             skips.add(record.line, str(error))
 

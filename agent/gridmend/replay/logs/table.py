@@ -181,4 +181,4 @@ def _in_order(spool: sqlite3.Connection) -> Iterator[Record]:
     (is_newest_first,) = spool.execute(trend).fetchone()
     order = "at_s, line DESC" if is_newest_first else "at_s, line"
     for at_s, number, topic, payload in spool.execute(f"SELECT * FROM timed ORDER BY {order}"):
-        yield Record(number, topic, payload, received_s=at_s)
+        yield Record(number, topic, payload)

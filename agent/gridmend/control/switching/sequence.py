@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from gridmend.control.memory import Run, Transfer
+from gridmend.control.switching.run import Run, Transfer
 from gridmend.grid import interlocks
 from gridmend.grid.isolation import switches_to_isolate
 from gridmend.grid.network import Network

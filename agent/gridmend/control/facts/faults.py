@@ -1,0 +1,82 @@
+"""What locators, crews and fault indicators have said. Which trip it explains is for `trips.locating` to say."""
+
+from dataclasses import dataclass, field
+
+from gridmend.control.facts.clocks import Latch, Stamp
+from gridmend.control.turn import NEVER_S, Turn
+from gridmend.messages.inbound import FaultIndicator, FaultLocation
+
+
+@dataclass
+class Fault:
+    stands: Latch = field(default_factory=Latch)
+    since_s: float = NEVER_S  # tells one fault on this element from the next
+    located: Stamp | None = None
+    cleared: Stamp | None = None
+    is_polled: bool = False  # its sender repeats it with new times, so a repeat is no new evidence
+
+
+@dataclass
+class Indicator:
+    seen: bool
+    reported_s: float
+    raised: Stamp | None = None
+    lowered: Stamp | None = None
+    reset_s: float = NEVER_S
+    is_polled: bool = False
+
+
+@dataclass
+class Faults:
+    """`is_awaited` says that the device lies in what a trip has left dark. A repeat at any other time is a poll."""
+
+    known: dict[str, Fault] = field(default_factory=dict)
+    indicators: dict[str, Indicator] = field(default_factory=dict)
+
+    @property
+    def standing(self) -> list[str]:
+        return sorted(element for element, fault in self.known.items() if fault.stands.is_set)
+
+    def take_location(self, turn: Turn, message: FaultLocation, stamp: Stamp, *, is_awaited: bool) -> bool:
+        element, fault = message.device, self.known.setdefault(message.device, Fault())
+        changed = fault.stands.take(message.state == "located", stamp)
+        if message.state == "cleared":
+            if fault.stands.is_set or stamp.is_refused or not (changed or is_awaited):
+                return False
+            fault.cleared = stamp
+            if changed:
+                turn.notify("fault-cleared", f"The fault on {element} is cleared.", element)
+        elif changed:
+            fault.since_s, fault.located, fault.is_polled = turn.now_s, stamp, False
+            turn.notify("fault-located", f"A fault is located on {element}.", element)
+        elif fault.is_polled or stamp.is_stored:
+            return False
+        elif is_awaited:
+            fault.located = stamp
+        else:
+            fault.is_polled = True
+        return True
+
+    def pass_off(self, turn: Turn, element: str) -> None:
+        self.known[element].stands.lift(turn.now_s)
+        turn.notify("fault-passed", f"A recloser has cleared the fault on {element}.", element)
+
+    def take_flag(self, message: FaultIndicator, stamp: Stamp, *, is_awaited: bool) -> bool:
+        last = self.indicators.get(message.device)
+        is_newest = last is None or stamp.earliest_s >= last.reported_s
+        if not message.seen and (stamp.is_refused or not is_newest):
+            return False
+        flag = self.indicators.setdefault(message.device, Indicator(message.seen, stamp.earliest_s))
+        if last and flag.seen == message.seen:
+            if stamp.is_stored or (flag.is_polled and (flag.seen or not is_awaited)):
+                return False
+            if not is_awaited:
+                flag.is_polled = True
+                return True
+        if message.seen:
+            flag.raised = stamp
+        else:
+            flag.lowered, flag.reset_s = stamp, stamp.latest_s if flag.seen else flag.reset_s
+        if is_newest:
+            flag.seen, flag.reported_s = message.seen, stamp.earliest_s
+        return True

@@ -1,0 +1,167 @@
+"""The network with every hold and permit on it, worked out afresh from the facts on each turn.
+
+A dark zone may be energised only if it has a permit and no hold.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+from gridmend.control.incidents import RETURNING
+from gridmend.control.memory import Memory
+from gridmend.control.reasons import hazards
+from gridmend.control.reasons.causes import reasons_of, verdict
+from gridmend.control.reasons.observed import doubtful_equipment, equipment, observed
+from gridmend.control.reasons.reason import KINDS, Reason
+from gridmend.control.switching.run import digest, wiring
+from gridmend.control.switching.work import Aim
+from gridmend.control.turn import Turn
+from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import feeds, supply_path
+
+_NO_SWITCHING = ("reclosing", "extent-unknown", "aborted")  # beside these holds, not even to isolate
+_STILL_IN_OUTAGE = ("faulted", "repaired", "tagged", "live", "unit-running")  # plans count this load, and say why
+
+
+class Picture:
+    def __init__(self, turn: Turn, memory: Memory) -> None:
+        self.turn, self.memory, self.network = turn, memory, turn.network
+        reported = observed(self.network, memory, turn.now_s)
+        self.live = feeds(self.network, reported)
+        self.dark = frozenset(range(len(self.network.zones))).difference(feeds(self.network, memory.history.likely))
+        self.mismatches = hazards.mismatches(turn, memory, self.live, self.dark)
+        self.unknown_extents = hazards.unknown_extents(turn, memory)
+        self.reasons = list(self._reasons(reported))
+        self.observed = replace(reported, blocked=self._others_devices() | dict(reported.blocked))
+
+    def _reasons(self, reported: Snapshot) -> Iterator[Reason]:
+        turn, memory, network = self.turn, self.memory, self.network
+        for opening in memory.openings:
+            yield from reasons_of(turn, memory, opening, reported)
+        if zones := frozenset(memory.history.cut_off):
+            yield Reason("transfer", None, "the agent has cut it off, to move it", zones)
+        yield from hazards.hazards(turn, memory, reported, self.dark)
+        yield from hazards.signs_of_voltage(turn, self.mismatches)
+        for name, below in self.unknown_extents.items():
+            yield Reason("extent-unknown", name, f"{name} has left an outage of unknown extent", below, releasable=True)
+        if zones := frozenset(range(len(network.zones))).difference(self.live, self.dark):
+            yield Reason("uncertain", None, "it is fed through a switch whose position is unknown", zones)
+        if zones := self.dark.difference(feeds(network, Snapshot()), memory.history.fed_by):
+            yield Reason("normally-dead", None, "it has no supply in the normal state", zones)
+
+    def _others_devices(self) -> dict[str, str]:
+        """What others have opened stays theirs, until the opening gives a permit."""
+        blocked = {}
+        for opening in self.memory.openings:
+            if opening.is_open and opening.device in self.network.remote and not opening.is_explained:
+                code, text = verdict(self.memory, opening)
+                is_cut_from_source = (
+                    opening.has_dead_supply and self.memory.devices[opening.device].contacts.position == "open"
+                )
+                if is_cut_from_source or (KINDS[code] == "hold" and code != "awaiting-return"):
+                    blocked[opening.device] = text
+        return blocked
+
+    def coded(self, *codes: str) -> list[Reason]:
+        return [reason for reason in self.reasons if reason.code in codes]
+
+    def zones_with(self, *codes: str) -> set[int]:
+        return {zone for reason in self.coded(*codes) for zone in reason.zones}
+
+    def permits(self, aim: Aim) -> list[Reason]:
+        found = [reason for reason in self.reasons if reason.kind == "permit"]
+        return found if aim == "return-to-normal" else [reason for reason in found if reason.code != "returning"]
+
+    def holds(self, aim: Aim) -> list[Reason]:
+        """A zone that only a return may energise is held against any other plan."""
+        found = [reason for reason in self.reasons if reason.kind == "hold" and reason.code != "uncertain"]
+        return found if aim == "return-to-normal" else found + self.coded("returning")
+
+    @cached_property
+    def scope(self) -> str:
+        """A digest of what is to be restored, and round which faults. A plan that was made for another is void."""
+        memory = self.memory
+        return digest(memory.standing_faults(), memory.incidents.changes, memory.loading.revisions)
+
+    def situation(self, snapshot: Snapshot) -> str:
+        """A digest of all that could make a new plan better than the last."""
+        barriers = sorted(snapshot.blocked), sorted(snapshot.tagged), sorted(snapshot.held), sorted(snapshot.restorable)
+        return digest(wiring(self.network, snapshot), self.scope, *barriers)
+
+    # What the planner and the interlocks are given
+
+    def view(self, aim: Aim) -> Snapshot:
+        return self._for_restoration if aim == "restoration" else self._for_return
+
+    @cached_property
+    def _for_restoration(self) -> Snapshot:
+        return self._view("restoration")
+
+    @cached_property
+    def _for_return(self) -> Snapshot:
+        network, memory, view = self.network, self.memory, self._view("return-to-normal")
+        returning = memory.incidents.among(RETURNING)
+        scope = {device: closed for it in returning for device, closed in it.scope(network, memory.openings).items()}
+        zones = view.restorable.intersection(zone for incident in returning for zone in incident.zones)
+        # Switches that are closed and dark may stage the pickup. They end as they are.
+        staging = {name for name in equipment(network, zones) if network.zones_of(name) <= zones} - network.ders.keys()
+        others = network.remote - scope.keys() - {name for name in staging if view.position(network, name) == "closed"}
+        repaired = {reason.device for reason in self.coded("returning")} - set(memory.standing_faults())
+        return replace(
+            view,
+            blocked=dict.fromkeys(sorted(others), "was not moved for this incident") | dict(view.blocked),
+            faults=view.faults - repaired,
+            usual={device: closed for device, closed in scope.items() if device in network.switches},
+        )
+
+    def _view(self, aim: Aim) -> Snapshot:
+        network, memory, snapshot = self.network, self.memory, self.observed
+        permits, holds = self.permits(aim), [hold for hold in self.holds(aim) if hold.until_s is None]
+        held = {zone: f"is held, as {hold.text}" for hold in holds for zone in hold.zones & self.dark}
+        permitted = frozenset(zone for permit in permits for zone in permit.zones)
+        not_ours = {zone for hold in holds if hold.code not in _STILL_IN_OUTAGE for zone in hold.zones}
+        loads = {load for permit in permits for load in permit.loads if network.loads[load].zone not in not_ours}
+        loads = loads.difference(*(hold.loads for hold in holds)) | memory.history.stranded
+        # A switch that may yet open would interrupt what is restored through it, so it guards its zones as a tag does.
+        doubts = (sent for sent in memory.commands.in_doubt if snapshot.now_s < sent.may_move_until_s)
+        opening = {sent.step.device for sent in doubts if sent.step.action == "open"} & network.switches.keys()
+        members = (it for incident in memory.incidents for it in incident.members(memory.openings))
+        return replace(
+            snapshot,
+            blocked=self._out_of_bounds(permitted) | dict(snapshot.blocked),
+            tagged=snapshot.tagged | opening,
+            tripped=frozenset(it.device for it in members if it.kind != "deliberate" and not it.is_explained),
+            restorable=permitted,
+            held=held,
+            dark_since={load: since_s for load, since_s in snapshot.dark_since.items() if load in loads},
+            outage=snapshot.outage.intersection(loads) | snapshot.restored,
+        )
+
+    def _out_of_bounds(self, permitted: frozenset[int]) -> dict[str, str]:
+        """The devices that no plan may move, because of where they are."""
+        network, memory = self.network, self.memory
+        inside = (name for name in equipment(network, self.dark - permitted) if network.zones_of(name) <= self.dark)
+        blocked = {
+            name: "is in an outage that is not the agent's"
+            for name in inside
+            if permitted.isdisjoint(network.zones_of(name))
+        }
+        for hold in self.coded(*_NO_SWITCHING):
+            blocked |= dict.fromkeys(equipment(network, hold.zones), f"borders on a zone that is held, as {hold.text}")
+        for opening in memory.openings:
+            if verdict(memory, opening)[0] == "trial-close":
+                others = set(equipment(network, opening.zones)).difference(opening.entries(network, memory.history))
+                blocked |= dict.fromkeys(sorted(others), f"may not take part in the trial close of {opening.device}")
+        dead = {it.zone for it in self.mismatches if not it.is_live and self.turn.now_s >= it.until_s}
+        blocked |= dict.fromkeys(equipment(network, self.fed_through(dead)), "borders on a zone that may be dead")
+        return blocked | doubtful_equipment(network, memory, self.observed)
+
+    def fed_through(self, zones: set[int]) -> set[int]:
+        """These live zones, and all that they feed."""
+        switches = {switch for zone in zones if (switch := self.live[zone].switch)}
+        sources = {self.live[zone].source for zone in zones if not self.live[zone].switch}
+        return {
+            zone
+            for zone in (self.live if zones else ())
+            if self.live[zone].source in sources or switches.intersection(supply_path(self.network, self.live, zone))
+        }

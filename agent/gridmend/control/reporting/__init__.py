@@ -1,0 +1,1 @@
+"""What the agent tells operators: its phase, its state and its alarms."""

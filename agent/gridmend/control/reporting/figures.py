@@ -1,0 +1,23 @@
+"""How much load is dark, and how much of an outage is back."""
+
+from collections.abc import Iterable
+
+from gridmend.control.reasons.picture import Picture
+from gridmend.grid.topology import supplied_loads
+
+
+def normal_kw(picture: Picture, loads: Iterable[str]) -> float:
+    return round(sum((picture.observed.normal_kw(picture.network, load) for load in sorted(loads)), 0.0), 1)
+
+
+def dark_kw(picture: Picture) -> float:
+    network = picture.network
+    return normal_kw(picture, network.loads.keys() - supplied_loads(network, picture.memory.history.likely))
+
+
+def outage_and_restored_kw(picture: Picture) -> tuple[float, float]:
+    """Over every lockout that stands and every incident, until it has been put back."""
+    memory = picture.memory
+    loads = {load for opening in memory.openings if opening.lockout for load in opening.loads}
+    loads = loads.union(*(incident.loads for incident in memory.incidents))
+    return normal_kw(picture, loads), normal_kw(picture, loads - memory.history.likely.dark_since.keys())

@@ -1,0 +1,59 @@
+"""The `state` message."""
+
+from gridmend.control.reasons.picture import Picture
+from gridmend.control.reporting.figures import dark_kw, outage_and_restored_kw
+from gridmend.grid.isolation import faulted_zones
+from gridmend.messages.base import timestamp
+from gridmend.messages.outbound import DarkReason, State
+
+
+def state_of(picture: Picture) -> State:
+    network, memory, snapshot = picture.network, picture.memory, picture.observed
+    run, sent, status = memory.work.live_run, memory.commands.outstanding, memory.status
+    faults = snapshot.lost_sources.union(memory.standing_faults())
+    outage_kw, restored_kw = outage_and_restored_kw(picture)
+    return State(
+        ts=timestamp(snapshot.now_s),
+        phase=status.phase,
+        mode=memory.orders.mode,
+        paused=memory.orders.paused_by is not None,
+        waiting=status.waiting,
+        waiting_until=None if status.until_s is None else timestamp(status.until_s),
+        incident_id=memory.incidents.latest_id(),
+        plan_id=run.plan_id if run else None,
+        step=min(run.sent + (sent is None), len(run.plan.steps)) if run else None,
+        command_id=sent.command_id if sent else None,
+        faults=tuple(sorted(faults)),
+        repaired=tuple(sorted(snapshot.faults - faults)),
+        tripped=tuple(sorted({it.device for it in memory.openings if it.is_open and it.kind != "deliberate"})),
+        lost_sources=tuple(sorted(snapshot.lost_sources)),
+        positions=dict(sorted(snapshot.positions.items())),
+        taps={name: snapshot.taps[name] for name in sorted(snapshot.commanded & snapshot.taps.keys())},
+        running=tuple(sorted(snapshot.running)),
+        tagged=tuple(sorted(snapshot.tagged)),
+        blocked=dict(snapshot.blocked),
+        faulted_zones=tuple(network.zones[zone].name for zone in sorted(faulted_zones(network, snapshot))),
+        dark_zones=tuple(zone.name for number, zone in enumerate(network.zones) if number not in picture.live),
+        dark_reasons=_dark_reasons(picture),
+        dark_kw=dark_kw(picture),
+        outage_kw=outage_kw,
+        restored_kw=restored_kw,
+        alarms=tuple(alarm for _, alarm in sorted(memory.alarms.items())),
+    )
+
+
+def _dark_reasons(picture: Picture) -> tuple[DarkReason, ...]:
+    zones = picture.network.zones
+    shown = (
+        DarkReason(
+            kind=reason.kind,
+            code=reason.code,
+            text=reason.text,
+            device=reason.device,
+            zones=tuple(zones[zone].name for zone in sorted(reason.zones)),
+            releasable=reason.releasable,
+        )
+        for reason in sorted(picture.reasons, key=lambda reason: reason.kind)
+        if reason.zones or (reason.loads and reason.releasable)
+    )
+    return tuple(dict.fromkeys(shown))

@@ -1,0 +1,78 @@
+"""The controller's memory as versioned JSON."""
+
+import json
+from dataclasses import replace
+
+from pydantic import TypeAdapter, ValidationError
+
+from gridmend.control.facts.clocks import Latch
+from gridmend.control.facts.devices import Device, Devices
+from gridmend.control.facts.faults import Fault, Faults
+from gridmend.control.memory import Memory, Stops
+from gridmend.control.orders import Orders
+from gridmend.control.stored.format1 import from_format_1
+from gridmend.control.switching.commands import Commands
+from gridmend.control.switching.run import digest
+from gridmend.files.errors import InputError
+from gridmend.grid.network import Network
+
+_STORED = TypeAdapter(Memory)
+
+
+def blank(network: Network) -> Memory:
+    layout = digest(
+        [(zone.name, sorted(zone.switches), sorted(zone.loads)) for zone in network.zones],
+        sorted(network.elements),
+        sorted(network.remote),
+    )
+    return Memory(layout, Orders(network.site.policy.mode, network.site.policy.mode))
+
+
+def dump(memory: Memory) -> str:
+    return _STORED.dump_json(memory).decode()
+
+
+def load(network: Network, checkpoint: str) -> Memory:
+    fresh = blank(network)
+    try:
+        fields = json.loads(checkpoint)
+        if fields["format"] == 1:
+            stored = from_format_1(network, fields, fits=fields["layout"] == fresh.layout)
+        else:
+            stored = _STORED.validate_json(checkpoint)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise _damaged(f"{'.'.join(map(str, problem['loc'])) or 'its text'}: {problem['msg']}") from None
+    except (ValueError, LookupError, TypeError) as error:
+        raise _damaged(f"{type(error).__name__}: {error}") from None
+    stored.orders.follow_site_file(fresh.orders.site_mode)
+    return stored if stored.layout == fresh.layout else _for_a_changed_model(network, stored, fresh.layout)
+
+
+def _damaged(cause: str) -> InputError:
+    return InputError(f"the checkpoint is damaged or from a later version ({cause}).")
+
+
+def _for_a_changed_model(network: Network, stored: Memory, layout: str) -> Memory:
+    """Zone numbers mean nothing now. Keep what forbids; all that is dark will be found held."""
+    suspected = Fault(Latch(is_set=True, bar_s=stored.last_event_s), since_s=stored.last_event_s)
+    reported = {name: stored.faults.known[name] for name in stored.faults.standing}
+    faults = {
+        name: reported.get(name) or replace(suspected, stands=replace(suspected.stands))
+        for name in stored.standing_faults()
+    }
+    tags = {name: Device(tag=device.tag) for name, device in stored.devices.known.items() if device.tag.is_set}
+    locks, known = stored.commands.locks, network.elements
+    forbidding = {**dict.fromkeys(locks, "lock"), **dict.fromkeys(tags, "tag"), **dict.fromkeys(faults, "fault")}
+    return Memory(
+        layout,
+        stored.orders,
+        ids=stored.ids,
+        stops=Stops(
+            unmapped=stored.stops.unmapped | {name: what for name, what in forbidding.items() if name not in known}
+        ),
+        devices=Devices({name: device for name, device in tags.items() if name in known}),
+        faults=Faults({name: fault for name, fault in faults.items() if name in known}),
+        commands=Commands(locks={name: lock for name, lock in locks.items() if name in known}),
+        last_event_s=stored.last_event_s,
+    )

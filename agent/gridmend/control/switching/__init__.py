@@ -1,0 +1,1 @@
+"""Plans in progress, and the gate through which each command leaves."""

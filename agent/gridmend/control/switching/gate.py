@@ -1,0 +1,139 @@
+"""The one way out for a command. Each needs a permit, the interlocks and a verified power flow.
+
+The shell then stores it in the journal before it is published.
+"""
+
+from typing import Literal, NamedTuple
+
+from gridmend.control.reasons.picture import Picture
+from gridmend.control.switching import sequence
+from gridmend.control.switching.run import Run, wiring
+from gridmend.control.switching.work import Aim
+from gridmend.control.turn import InvariantError, Turn
+from gridmend.grid import interlocks
+from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import feeds
+from gridmend.grid.transitions import operate
+from gridmend.messages.base import timestamp
+from gridmend.messages.outbound import Command
+
+CALM_S = 1.0  # after others have moved something, for the rest of their news; never more than `settle_s`
+CHECK_LASTS_S = 2.0
+LOAD_GROWTH = 1.05  # a zone whose load has grown by more since the plan was verified calls for another check
+
+Activity = Literal["stopped", "awaiting-isolation", "planning", "awaiting-approval", "switching", "cooling"]
+
+
+class Wait(NamedTuple):
+    activity: Activity
+    reason: str
+    until_s: float | None = None
+
+
+def aim_of(run: Run) -> Aim:
+    return "return-to-normal" if run.plan.kind == "return-to-normal" else "restoration"
+
+
+def send_next(picture: Picture, run: Run, before: Snapshot) -> Wait | None:
+    """Send the plan's next step from this state, or say what it waits for."""
+    turn, memory, step = picture.turn, picture.memory, run.remaining[0]
+    after = operate(turn.network, before, step.device, step.action, step.value)
+    if why := _why_forbidden(picture, run, before, after):
+        raise InvariantError(f"`{step.action} {step.device}` came to the gate, though {why}")
+    for wait in (*_timed_waits(picture, run, before, after), *_dead_before_close(picture, run, before, after)):
+        if wait.until_s is not None and turn.before(wait.until_s):
+            return wait
+    if _needs_check(turn, run, before, after):
+        return _ask_for_check(picture, run, before)
+    memory.work.note_sent(turn, run, before, after)
+    command_id = turn.new_id("c")
+    command = Command(
+        ts=timestamp(turn.now_s),
+        id=command_id,
+        command_id=command_id,
+        plan_id=run.plan_id,
+        step=run.sent,
+        device=step.device,
+        action=step.action,
+        value=step.value,
+        expires_at=timestamp(turn.now_s + turn.policy.ack_timeout_s),
+    )
+    memory.commands.record(command, step, memory.devices[step.device].contacts.position, run.incident_id, turn.now_s)
+    turn.effects.append(command)
+    return None
+
+
+def _energised(picture: Picture, before: Snapshot, after: Snapshot, *, unknown: bool) -> set[int]:
+    was, now = (feeds(picture.network, state, unknown=unknown) for state in (before, after))
+    return now.keys() - was.keys()
+
+
+def _why_forbidden(picture: Picture, run: Run, before: Snapshot, after: Snapshot) -> str | None:
+    """The dispatcher has ruled all of these out. They are checked again here, where nothing can go round them."""
+    memory, step, aim = picture.memory, run.remaining[0], aim_of(run)
+    orders, is_recovering = memory.orders, run.status == "executing" and bool(run.undoing or memory.history.stranded)
+    is_allowed = orders.mode == "automatic" or (orders.mode == "advisory" and run.approved_by)
+    zones = _energised(picture, before, after, unknown=False) & picture.dark
+    checks = {
+        "the agent is not free to act": memory.link.state != "up" or memory.why_inhibited(),
+        "another command has no answer": memory.commands.outstanding,
+        "operators have not allowed it": not is_recovering and (orders.paused_by or run.aborted_by or not is_allowed),
+        "a zone has no permit": zones.difference(*(permit.zones for permit in picture.permits(aim))),
+        "a zone is held": any(hold.until_s is None and hold.zones & zones for hold in picture.holds(aim)),
+    }
+    failed = next((why for why, fails in checks.items() if fails), None)
+    return failed or interlocks.refusal(picture.network, before, step.device, step.action, step.value)
+
+
+def _timed_waits(picture: Picture, run: Run, before: Snapshot, after: Snapshot) -> list[Wait]:
+    network, memory, step = picture.network, picture.memory, run.remaining[0]
+    policy, history = network.site.policy, memory.history
+    calm = Wait("switching", "for the field to come to rest", history.disturbed_s + min(CALM_S, policy.settle_s))
+    if run.only_isolates:
+        # A breaker that has lost its source may have opened by itself, with its status still on the way.
+        return [calm] if memory.openings.open_at(step.device) else []
+    waits = [Wait("switching", "to see that the last close holds", history.energised_s + policy.settle_s), calm]
+    for element in memory.faults.standing:
+        if not picture.live.keys().isdisjoint(network.zones_of(element)):
+            until_s = memory.faults.known[element].since_s + policy.ack_timeout_s
+            waits.append(Wait("switching", f"for protection to clear the fault on {element}", until_s))
+    if (step.wait_s or sequence.picks_up(before, after)) and run.checked_step != run.sent:
+        waits.append(Wait("cooling", "for cold load to decay", sequence.earliest_s(network, run, before)))
+    return waits
+
+
+def _dead_before_close(picture: Picture, run: Run, before: Snapshot, after: Snapshot) -> list[Wait]:
+    """Close only from live onto dead. What does not end in time becomes a hold, and voids the plan."""
+    step = run.remaining[0]
+    zones = _energised(picture, before, after, unknown=False) | _energised(picture, before, after, unknown=True)
+    waits = [Wait("switching", f"as {it.text}", it.until_s) for it in picture.holds(aim_of(run)) if it.zones & zones]
+    for switch, zone, is_live, until_s in picture.mismatches if step.action == "close" else ():
+        if not picture.network.zones_of(step.device).isdisjoint({zone} if is_live else picture.fed_through({zone})):
+            waits.append(Wait("switching", f"for the voltage at {switch} to be as it should", until_s))
+    return waits
+
+
+def _needs_check(turn: Turn, run: Run, before: Snapshot, after: Snapshot) -> bool:
+    if run.only_isolates:
+        return False
+    if run.verified_for != wiring(turn.network, before):
+        return True
+    if run.undoing or (run.checked_step == run.sent and turn.now_s - run.checked_s <= CHECK_LASTS_S):
+        return False
+    late_s = turn.now_s - run.origin_s - run.remaining[0].at_s - run.allowance_s
+    commits_to_more = sequence.picks_up(before, after) or sequence.stranded(after) > sequence.stranded(before)
+    is_colder = late_s > 0 and sequence.has_gone_colder(turn.network, before, late_s)
+    zones = before.load_scale.keys() | run.load_scale.keys()
+    has_grown = any(before.load_scale.get(zone, 1.0) > LOAD_GROWTH * run.load_scale.get(zone, 1.0) for zone in zones)
+    return commits_to_more and (is_colder or has_grown)
+
+
+def _ask_for_check(picture: Picture, run: Run, before: Snapshot) -> Wait:
+    turn, work = picture.turn, picture.memory.work
+    if not work.question and not work.is_spent():
+        if turn.before(work.ask_after_s):
+            return Wait("switching", "to try the planner again", work.ask_after_s)
+        work.ask(turn, before, picture.scope, aim_of(run), sequence.retimed(turn.network, run.remaining))
+    if work.gave_up:
+        return Wait("stopped", work.gave_up)
+    return Wait("switching", "for the plan to be checked against the present state")

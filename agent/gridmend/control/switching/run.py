@@ -1,0 +1,86 @@
+"""A plan, and how far it has got."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from gridmend.control.turn import NEVER_S
+from gridmend.grid.network import Network
+from gridmend.grid.plan import Plan, Step
+from gridmend.grid.snapshot import Snapshot
+from gridmend.messages.outbound import PlanStatus
+
+
+@dataclass
+class Run:
+    plan_id: str
+    plan: Plan
+    status: PlanStatus
+    scope: str  # the faults and incidents that it was made for
+    origin_s: float  # when the plan's own clock began, as it was last verified
+    verified_for: str  # the wiring from which its next step passed AC power flow; empty if it must pass again
+    sent: int = 0
+    lag_s: float = 0.0  # the most that any step has been late
+    allowance_s: float = 0.0  # how late its pickups were allowed for
+    checked_step: int | None = None  # the step that was next when it last passed a check, and when that was
+    checked_s: float = NEVER_S
+    approved_by: str | None = None
+    undo_from: int = 0  # if not 0, the steps from here on undo a transfer
+    incident_id: str | None = None
+    load_scale: Mapping[int, float] = field(default_factory=dict)  # the loading that it was verified for
+    aborted_by: str | None = None
+    cut_at: int | None = None  # it is given up after this many steps, which isolate or end a transfer
+    why_cut: str = ""
+
+    @property
+    def undoing(self) -> bool:
+        return self.undo_from > 0
+
+    @property
+    def is_live(self) -> bool:
+        return self.status in ("proposed", "executing")
+
+    @property
+    def remaining(self) -> tuple[Step, ...]:
+        return self.plan.steps[self.sent : self.cut_at]
+
+    @property
+    def only_isolates(self) -> bool:
+        """That opens only dark switches, so it needs no power flow."""
+        is_cut_to_it = self.cut_at is not None and all(step.purpose == "isolate" for step in self.remaining)
+        return is_cut_to_it or self.plan.kind == "isolation"
+
+
+@dataclass
+class Transfer:
+    """Healthy load that a plan has cut off in order to move it."""
+
+    run: Run  # a copy, as of the last command sent
+    first: int  # the step that cut it off
+    loads: set[str]
+    wiring_before: str
+    undo_attempts: int = 0
+
+
+def digest(*parts: object) -> str:
+    return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
+
+
+def wiring(network: Network, snapshot: Snapshot) -> str:
+    """A digest of what a power flow depends on, but for time, loading and what local controls do."""
+
+    def is_decided(name: str) -> bool:
+        capacitor = network.capacitors.get(name)
+        return not (capacitor and capacitor.has_control) or name in snapshot.commanded
+
+    normal = Snapshot()
+    positions = [(name, position) for name, position in snapshot.positions.items() if is_decided(name)]
+    return digest(
+        sorted(item for item in positions if item[1] != normal.position(network, item[0])),
+        sorted((name, snapshot.taps.get(name)) for name in snapshot.commanded),
+        sorted(snapshot.running),
+        sorted(snapshot.generation_off),
+        sorted(snapshot.lost_sources),
+        sorted(snapshot.p_max_kw.items()),
+        sorted(snapshot.energy_kwh.items()),
+    )
