@@ -62,17 +62,19 @@ def test_an_old_trip_waits_for_an_operator(town, topic):
     bench.wait(3600)
     bench.say(f"{topic}/line.brk_a", state="open", lockout=True, ago_s=1800)
     bench.say("fault-location/line.a1", ago_s=1800)
-    assert (bench.commands(), bench.alarms) == ([], ["trip-too-old"])
+    assert (bench.commands(), bench.alarms) == ([], ["clock-skew", "clock-skew", "trip-too-old"])
     bench.ask("release", device="line.brk_a")
     assert bench.obey_all() == ["open line.sw_a2", "close line.tie"]
 
 
 def test_a_timestamp_from_the_future_is_refused_and_blocks_nothing(town):
     bench = Bench(town)
-    bench.status("line.sw_a4", "unknown", ago_s=-61)
     bench.status("line.sw_a4", "open")
-    assert bench.dropped == ["its ts is 61 s in the future"]
-    assert bench.state.positions == {"line.sw_a4": "open"}
+    bench.status("line.sw_a4", "closed", ago_s=-61)
+    assert bench.dropped == ["its ts is 61 s in the future, so only what it forbids counts"]
+    assert (bench.state.positions, bench.alarms) == ({"line.sw_a4": "unknown"}, ["clock-skew", "telemetry-lost"])
+    bench.status("line.sw_a4", "open")
+    assert (bench.state.positions, bench.alarms) == ({"line.sw_a4": "open"}, [])
 
 
 @pytest.mark.parametrize("topic", ["switch-trip/line.nowhere", "switch-status/line.a1", "der-status/line.tie"])
@@ -92,11 +94,14 @@ def test_an_answer_to_another_command_releases_nothing(town):
     assert bench.commands() == ["open line.sw_a2"]
 
 
-def test_a_location_overtaken_by_its_repair_starts_nothing(town):
+def test_a_location_that_is_dated_before_a_repair_stands_unless_it_is_a_repeat(town):
     bench = Bench(town)
+    first = bench.say("fault-location/line.a1")
     bench.say("fault-location/line.a1", state="cleared")
-    bench.say("fault-location/line.a1", ago_s=1)
+    bench.feed(first)
     assert bench.state.faults == ()
+    bench.say("fault-location/line.a1", ago_s=1)
+    assert bench.state.faults == ("line.a1",)
 
 
 def test_news_of_nothing_costs_no_work_on_the_network_and_no_journal_entry(town, monkeypatch):

@@ -119,11 +119,13 @@ def test_a_tag_hung_during_a_plan_stops_the_close(town):
     assert bench.obey_all() == ["close line.tie"]
 
 
-def test_a_switch_opened_by_hand_during_a_plan_is_left_open(town):
+def test_a_switch_opened_by_hand_during_a_plan_holds_what_is_below_it(town):
     bench = struck(town)
     bench.status("line.sw_a4", "open")
-    assert bench.obey_all() == ["close line.tie"]
-    assert bench.state.restored_kw == 400
+    assert (bench.obey_all(), bench.reasons("a4")) == ([], ["opened", "located"])
+    bench.ask("release", device="line.sw_a4")
+    bench.obey_all()
+    assert bench.state.restored_kw == 900
 
 
 def test_an_isolating_switch_closed_by_hand_is_opened_again_before_any_close(town):

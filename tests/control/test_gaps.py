@@ -106,7 +106,7 @@ def test_a_checkpoint_at_any_point_gives_the_same_decisions(crowded):
     assert decisions == bench.all(Command | PlanMessage)
 
 
-@pytest.mark.parametrize("damage", [lambda text: text[:-20], lambda text: json.dumps(json.loads(text) | {"format": 2})])
+@pytest.mark.parametrize("damage", [lambda text: text[:-20], lambda text: json.dumps(json.loads(text) | {"format": 3})])
 def test_a_damaged_or_later_checkpoint_is_refused(town, damage):
     with pytest.raises(InputError, match="damaged or from a later version"):
         Controller(town.network, damage(Bench(town).controller.checkpoint()))

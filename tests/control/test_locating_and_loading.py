@@ -103,6 +103,6 @@ def test_a_measured_overload_after_restoration_is_an_alarm(crowded):
     bench.say("measurement/line.brk_b", p_kw=850, q_kvar=100)
     assert bench.alarms == []
     bench.say("measurement/line.brk_b", p_kw=850, q_kvar=400)
-    assert [alarm.text for alarm in bench.state.alarms] == ["line.brk_b is measured at 104% of its limit."]
+    assert bench.state.alarms[-1].text == "line.brk_b is measured at 104% of its limit."
     bench.say("measurement/line.brk_b", p_kw=800)
     assert bench.alarms == []

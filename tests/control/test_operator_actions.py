@@ -50,17 +50,19 @@ def test_a_new_plan_needs_a_new_approval(town):
     assert (bench.commands(), bench.plan.status) == ([], "proposed")
 
 
-def test_an_approved_plan_is_checked_against_the_state_of_that_moment(cooling):
+def test_an_approved_plan_that_fails_its_second_check_only_isolates(cooling):
     bench = proposed(cooling)
     first = bench.plan
     bench.wait(400)
     bench.ask("approve", plan_id=first.plan_id)
     assert len(bench.all(CheckRequest)) == 1
-    assert (bench.commands(), bench.plan.status) == ([], "proposed")
+    assert (bench.obey_all(), bench.all(Command)[0].plan_id) == (["open line.sw_a2"], first.plan_id)
+    assert (bench.plan.status, bench.alarms) == ("proposed", ["approval-needed"])
     assert bench.plan.steps != first.steps
     bench.wait(400)
     bench.ask("approve", plan_id=bench.plan.plan_id)
     assert bench.commands(), "the second plan allows for an approval that takes as long as the first"
+    assert bench.alarms == []
 
 
 def test_a_change_that_does_not_touch_a_proposal_leaves_it_standing(town):

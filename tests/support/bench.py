@@ -19,7 +19,7 @@ class Bench:
         site = planner.network.site
         policy = site.policy.model_copy(update={"mode": "automatic", "settle_s": 0} | policy)
         self.network = replace(planner.network, site=site.model_copy(update={"policy": policy}))
-        self.planner, self.solves = planner, True
+        self.planner, self.solves, self.may_break = planner, True, False
         self.controller, self.now_s = Controller(self.network), START_S
         self.effects, self.journal, self.retained, self._taken = [], [], {}, 0
         self.feed(Started("a"), Connected())
@@ -38,6 +38,7 @@ class Bench:
             if self.controller.mattered:
                 self.journal.append((dump_event(event), self.now_s))
             self.effects += effects
+            assert self.may_break or all(getattr(it, "code", "") != "invariant-broken" for it in effects), effects
             for request in effects:
                 if isinstance(request, PlanRequest | CheckRequest) and self.solves:
                     self.feed(request.answer(self.planner))
@@ -124,8 +125,24 @@ class Bench:
         return self.all(PlanMessage)[-1]
 
     @property
-    def alarms(self):
+    def every_alarm(self):
         return [alarm.code for alarm in self.state.alarms]
+
+    @property
+    def alarms(self):
+        """But for the two that nearly every incident has."""
+        return [code for code in self.every_alarm if code not in ("lockout", "load-left-dark")]
+
+    def reasons(self, zone):
+        return [reason.code for reason in self.state.dark_reasons if f"{zone}_in" in reason.zones]
+
+    def settle(self, span_s=30):
+        """Obey and wait by turns. Returns all commands since the last look."""
+        commands = []
+        for _ in range(span_s):
+            commands += self.obey_all()
+            self.wait(1)
+        return commands + self.obey_all()
 
     @property
     def dropped(self):

@@ -43,6 +43,13 @@ class Report(NamedTuple):
     command_id: str | None
 
 
+def _ends_doubt(report: Report, before: Mapping[Signal, Meaning]) -> bool:
+    """A live gateway's first value for an interlock holds now, though it bears the time of its last change."""
+    signal = report.binding.signal
+    is_first = before[signal] is None and report.meaning is not None
+    return is_first and not report.is_retained and signal in (*_INTERLOCKS, "available")
+
+
 class DeviceImage:
     """A point that is unknown, or has not reported, counts as whatever keeps the agent from switching."""
 
@@ -56,7 +63,7 @@ class DeviceImage:
         self._lockout.lose_sight(since_s)
         self.meanings = dict.fromkeys(self.meanings)
 
-    def update(self, reports: Mapping[Signal, Report]) -> Iterator[tuple[FieldMessage, bool]]:
+    def update(self, reports: Mapping[Signal, Report], now_s: float) -> Iterator[tuple[FieldMessage, bool]]:
         """Takes reports that came together. Gives each message, and whether it counts as retained."""
         before, had_tripped = dict(self.meanings), self._lockout.is_trip
         self.meanings.update({signal: report.meaning for signal, report in reports.items()})
@@ -65,7 +72,10 @@ class DeviceImage:
         self._lockout.follow(self.meanings.get("lockout"), position, ts_s)
         for model, signals, fields in (*self._statuses(reports), *self._events(before, had_tripped)):
             if behind := [reports[signal] for signal in signals if signal in reports]:
-                ts = self._next_ts(model, max(report.ts_s for report in behind))
+                ts_s = max(report.ts_s for report in behind)
+                if not fields.get("lockout") and any(_ends_doubt(report, before) for report in behind):
+                    ts_s = now_s
+                ts = self._next_ts(model, ts_s)
                 message = model.model_validate({"device": self._device, "ts": ts, **fields})
                 yield message, all(report.is_retained for report in behind)
 
@@ -108,7 +118,8 @@ class DeviceImage:
         position, lockout = self.meanings.get("position"), self.meanings.get("lockout")
         is_locked_out = lockout == "yes" and self._lockout.is_trip
         if is_locked_out and position == "open" and any(signal in reported for signal in ("position", *_TRIP)):
-            return {"state": "open", "lockout": True, "cause": self._cause()}
+            cause = self._cause()  # a lockout flag alone is no sign of fault current: opening by hand may raise it
+            return {"state": "open", "lockout": True, "cause": None if cause == "fault" else cause}
         fields: dict[str, object] = {"lockout": False} if lockout == "no" and "position" in self.meanings else {}
         if "position" in reported:
             fields["state"] = position if position in ("open", "closed") else "unknown"

@@ -79,7 +79,7 @@ class Translator:
             changes += [
                 (report, self._images[report.binding.device].meanings[report.binding.signal]) for report in group
             ]
-            translation.native += self._statuses(group)
+            translation.native += self._statuses(group, now_s)
         if operation := self._operation:
             # Everything in the packet may stop an operate before anything in it releases one.
             for step in (operation.guard, operation.hear):
@@ -102,13 +102,13 @@ class Translator:
             meaning = None  # it may be from last year's storm
         return Report(binding, meaning, ts_s, sample.is_retained, sample.command_id)
 
-    def _statuses(self, reports: Sequence[Report]) -> Iterator[Packet]:
+    def _statuses(self, reports: Sequence[Report], now_s: float) -> Iterator[Packet]:
         by_device: dict[str, dict[Signal, Report]] = defaultdict(dict)
         for report in reports:
             if not (self._operation and self._operation.is_travelling(report)):
                 by_device[report.binding.device][report.binding.signal] = report
         for device, own in by_device.items():
-            for message, is_retained in self._images[device].update(own):
+            for message, is_retained in self._images[device].update(own, now_s):
                 yield self._packet(message, is_retained)
 
     def _carry_out(self, outcome: Outcome) -> Translation:

@@ -18,9 +18,12 @@ def played_back(network: Network, entries: Sequence[Entry]) -> Controller | None
             controller = Controller(network, entry.body)
         elif entry.kind == "input":
             try:
-                replayed += controller.handle(entry.event(), entry.at_s)
+                effects = controller.handle(entry.event(), entry.at_s)
             except LookupError:  # a recorded plan names equipment that this model lacks
                 return None
+            if not controller.mattered and any(isinstance(effect, Dropped) for effect in effects):
+                return None  # it counted when it was written
+            replayed += effects
     recorded = [entry.output() for entry in entries if entry.kind == "output"]
     return controller if _decisions(replayed) == _decisions(recorded) else None
 
@@ -34,7 +37,7 @@ def _decisions(effects: Sequence[Effect]) -> list[object]:
                 return effect.plan_id, effect.status
             case Notice() if effect.code in ("fault-located", "device-locked"):
                 return effect.code, effect.device
-        return isinstance(effect, Dropped)  # nothing that was refused is journalled
+        return None
 
     return list(filter(None, map(gist, effects)))
 

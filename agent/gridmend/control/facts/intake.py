@@ -3,6 +3,7 @@
 from collections.abc import Container
 from enum import Enum
 
+from gridmend.control.effects import Dropped
 from gridmend.control.facts.clocks import Stamp
 from gridmend.control.facts.devices import Status
 from gridmend.control.memory import Memory
@@ -39,6 +40,8 @@ def take(turn: Turn, memory: Memory, message: FieldMessage, retained: bool) -> N
     # A gateway that has just connected sends its statuses with the times at which they last changed.
     is_stored = retained or (message.retain and memory.link.state != "up")
     clocks, stamp = memory.clocks, memory.clocks.stamp(message, turn.now_s, is_stored=is_stored)
+    if stamp.is_refused:
+        turn.effects.append(Dropped(f"its ts is {-stamp.lag_s:.0f} s in the future, so only what it forbids counts"))
     if isinstance(message, Measurement):  # they are many, and a repeat does no harm
         news = _take_measurement(turn, memory, message, stamp)
         return News.DECISIVE if clocks.compare(message, stamp, is_news=False) else news

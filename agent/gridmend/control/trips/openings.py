@@ -192,7 +192,7 @@ class Openings:
         """`sent_s` is given if the agent closed it."""
         for opening in self.open_at(device):
             if not opening.is_explained:
-                opening.closed_s, opening.is_source_back = turn.now_s, True
+                opening.closed_s, opening.is_source_back = turn.now_s, opening.kind == "lost-source"
                 opening.may_reopen = opening.kind == "fault" and sent_s is None
                 opening.released_s = None if opening.kind == "fault" else opening.released_s
         # A close onto a fault trips something above it, and that news can overtake the news of the close.

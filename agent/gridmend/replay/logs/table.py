@@ -180,5 +180,5 @@ def _in_order(spool: sqlite3.Connection) -> Iterator[Record]:
     trend = "SELECT total(b.at_s < a.at_s) > total(b.at_s > a.at_s) FROM timed a JOIN timed b ON b.rowid = a.rowid + 1"
     (is_newest_first,) = spool.execute(trend).fetchone()
     order = "at_s, line DESC" if is_newest_first else "at_s, line"
-    for at_s, number, topic, payload in spool.execute(f"SELECT * FROM timed ORDER BY {order}"):
+    for _, number, topic, payload in spool.execute(f"SELECT * FROM timed ORDER BY {order}"):
         yield Record(number, topic, payload)
