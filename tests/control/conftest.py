@@ -11,6 +11,14 @@ def town(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def solar(tmp_path_factory):
+    """`town`, with PV in a3 and an engine in a4, both of which follow the grid."""
+    feeder = Feeder().chain("a", 100, 200, 300, 400).chain("b", 500).tie("tie", "a4", "b1")
+    feeder.add("new pvsystem.pv bus1=a3 kv=12.47 kva=60 pmpp=50", "new generator.engine bus1=a4 kv=12.47 kw=50")
+    return feeder.planner(tmp_path_factory.mktemp("solar"))
+
+
+@pytest.fixture(scope="session")
 def crowded(tmp_path_factory):
     """Feeder b can take a2 only once b2 has been moved to feeder c."""
     feeder = Feeder().chain("a", 100, 600).chain("b", 200, 500, amps=amps_for(900)).chain("c", 100, amps=amps_for(700))

@@ -106,3 +106,30 @@ def test_a_measured_overload_after_restoration_is_an_alarm(crowded):
     assert bench.state.alarms[-1].text == "line.brk_b is measured at 104% of its limit."
     bench.say("measurement/line.brk_b", p_kw=800)
     assert bench.alarms == []
+
+
+def test_a_later_trip_has_the_loading_of_its_own_time_and_a_dark_zone_grows_with_the_rest(crowded):
+    bench = Bench(crowded)
+    for meter, kw in (("a", 280), ("b", 280), ("c", 40)):
+        bench.say(f"measurement/line.brk_{meter}", p_kw=kw)
+    bench.wait(10)
+    bench.strike("line.a2", "line.brk_a")
+    bench.settle()
+    assert bench.state.dark_kw == 240
+    bench.wait(50_000)
+    for meter, kw in (("a", 100), ("b", 700), ("c", 100)):
+        bench.say(f"measurement/line.brk_{meter}", p_kw=kw)
+    bench.wait(10)
+    assert bench.state.dark_kw == 600
+    bench.strike("line.b1", "line.brk_b")
+    assert bench.all(PlanRequest)[-1].snapshot.normal_kw(bench.network, "load.b2") == pytest.approx(500)
+
+
+def test_a_proposal_is_checked_against_the_loading_at_its_approval(crowded):
+    bench = Bench(crowded, mode="advisory")
+    bench.say("measurement/line.brk_b", p_kw=140)
+    bench.strike("line.a1", "line.brk_a")
+    bench.wait(20)
+    bench.say("measurement/line.brk_b", p_kw=700)
+    bench.ask("approve", plan_id=bench.plan.plan_id)
+    assert (bench.obey_all(), bench.alarms) == (["open line.sw_a2"], ["approval-needed"])

@@ -62,11 +62,14 @@ def test_an_outstanding_command_is_settled_by_what_the_field_reports(tmp_path, e
         assert [command.action for command in rig.commands if command.device == LOCKED] == ["open"] * (not took_effect)
 
 
-def test_the_healthy_load_of_a_half_made_transfer_comes_back_first(tmp_path, ending):
-    with taken_over(tmp_path, f"half-made-transfer-{ending}", last_took_effect=False) as rig:
-        play_until_restored(rig, 1800)
-        assert next(command.device for command in rig.commands if command.action == "close").endswith("_docks")
-        assert rig.state.dark_kw == pytest.approx(250)
+@pytest.mark.parametrize("took_effect", [True, False])
+def test_a_half_made_transfer_is_finished(tmp_path, ending, took_effect):
+    with taken_over(tmp_path, f"half-made-transfer-{ending}", last_took_effect=took_effect) as rig:
+        if not took_effect:  # the tie may have closed while no agent ran, and been opened by hand
+            rig.wait_for_state(lambda state: "line.tie_docks" in state.blocked)
+            rig.cli("release", "line.tie_docks").check_returncode()
+        rig.play_until(lambda: rig.state.phase == "restored" and rig.state.dark_kw == 250)
+        assert rig.field.snapshot.dark_since.keys() == {"load.mill_cottages", "load.sawmill"}
 
 
 def test_an_island_is_left_running_and_is_ended_after_the_repair(tmp_path, ending):

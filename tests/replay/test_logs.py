@@ -1,6 +1,8 @@
 import json
+import os
 import shutil
 import subprocess
+import time
 import tracemalloc
 
 import pytest
@@ -90,20 +92,40 @@ def test_every_form_of_a_log_holds_the_same_messages(read, form):
     assert read(SAME[form]) == clean
 
 
-@pytest.mark.parametrize("form", [["-v"], ["-F", "%j"], ["-F", "%J"]])
+@pytest.mark.parametrize("form", [["-v"], ["-F", "%j"], ["-F", "%J"], ["-F", "%U %t %p"], ["-F", "%I %t %p"]])
 def test_what_mosquitto_sub_really_writes(read, tmp_path, form):
     if not shutil.which("mosquitto_sub"):
         pytest.skip("mosquitto_sub is not installed")
+    began_s = time.time()
     with Mosquitto(tmp_path) as mosquitto, Listener(mosquitto.broker) as bus:
         bus.publish(ROOT + "agent", "{}", qos=1, retain=True)
         bus.flush()
         line = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(mosquitto.port), "-t", "#", "-C", "5", "-W", "60", *form]
         capture = tmp_path / "capture"
-        with capture.open("wb") as output, subprocess.Popen(line, stdout=output):
+        with capture.open("wb") as output, subprocess.Popen(line, stdout=output, env=os.environ | {"TZ": "EST5"}):
             wait_until(capture.read_bytes)
             for topic, body in MESSAGES:
                 bus.publish(ROOT + topic, json.dumps(body), qos=1)
-    assert read(capture.read_bytes()) == read(json_lines(MESSAGES))
+    (times_s, messages), (stamps_s, sent) = (
+        zip(*read(log), strict=True) for log in (capture.read_bytes(), json_lines(MESSAGES))
+    )
+    assert messages == sent
+    assert times_s == stamps_s if form == ["-v"] else all(began_s - 1 <= at_s <= time.time() for at_s in times_s)
+
+
+def test_the_clock_follows_the_time_of_arrival_whatever_a_device_says(read):
+    def line(received, ts):
+        return (
+            json.dumps({"received": received, "topic": ROOT + "switch-trip/line.brk_mill", "payload": {"ts": ts}})
+            + "\n"
+        )
+
+    log = line("2026-01-15T18:00:00Z", "2099-01-01T00:00:00Z") + line(
+        "2026-01-15T19:00:07+01:00", "1970-01-01T00:00:00Z"
+    )
+    assert [at_s - 1768500000 for at_s, _ in read(log)] == [0, 7]
+    with pytest.raises(InputError, match='line 1: "received" is not a time'):
+        read(line("soon", "2026-01-15T18:00:00Z"))
 
 
 def test_a_later_row_settles_whether_the_day_comes_first(read):

@@ -1,4 +1,5 @@
 import json
+import shutil
 import sqlite3
 import time
 from contextlib import closing
@@ -8,7 +9,7 @@ import pytest
 from gridmend.control.events import Connected, Received, Started, Tick
 from gridmend.dss.loading.reader import load_site
 from gridmend.files.errors import InputError
-from gridmend.service.entries import Entry
+from gridmend.service.entries import Entry, Output
 from gridmend.service.journal import FILE_NAME, Journal
 from gridmend.service.recorder import Recorder
 from gridmend.service.state_dir import sole_use_of
@@ -32,8 +33,10 @@ def record_a_fault(folder, site):
         script = [(0, Started("first")), (0, Connected()), *((0, Received(m)) for m in field.statuses(NOW_S))]
         script += [(1, Tick()), *((2, Received(m)) for m in field.strike("line.mill_road", NOW_S + 2))]
         for after_s, event in script:
-            controller.handle(event, NOW_S + after_s)
+            effects = controller.handle(event, NOW_S + after_s)
             recorder.note(Entry.of_input(event, NOW_S + after_s))
+            for output in (effect for effect in effects if isinstance(effect, Output)):
+                recorder.note(Entry.of_output(output, NOW_S + after_s))
             if event == Tick():
                 recorder.checkpoint(controller, NOW_S + after_s)
         assert recorder.commit()
@@ -52,6 +55,24 @@ def test_the_last_checkpoint_and_what_follows_rebuild_the_controller(tmp_path, s
     assert (recorder.trouble, recorder.previous_run_id) == (None, "first")
     assert after.state(NOW_S + 3) == before.state(NOW_S + 3)
     assert after.state(NOW_S + 3).faults == ("line.mill_road",)
+
+
+def renamed(folder, old, new):
+    shutil.copytree(DEMO_SITE.parent, folder / "site")
+    for path in (folder / "site").glob("*.dss"):
+        path.write_text(path.read_text().replace(old, new))
+    return load_site(folder / "site" / "site.toml")[0]
+
+
+def test_a_fault_on_a_line_that_has_been_renamed_since_a_crash_stops_switching_for_good(tmp_path, site):
+    record_a_fault(tmp_path, site)
+    network = renamed(tmp_path, "mill_road", "mill_lane")
+    for _ in range(2):
+        with closing(Recorder(tmp_path, MB)) as recorder:
+            controller = recorder.recover(network)
+        controller.handle(Started("second"), NOW_S + 60)
+        alarms = [(alarm.code, alarm.device) for alarm in controller.state(NOW_S + 60).alarms]
+        assert (recorder.trouble, ("model-changed", "line.mill_road") in alarms) == (None, True)
 
 
 def overwrite_the_middle(folder):

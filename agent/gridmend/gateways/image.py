@@ -70,7 +70,7 @@ class DeviceImage:
         # Without a position point there is only the flag to go by.
         position, ts_s = self.meanings.get("position", "open"), max(report.ts_s for report in reports.values())
         self._lockout.follow(self.meanings.get("lockout"), position, ts_s)
-        for model, signals, fields in (*self._statuses(reports), *self._events(before, had_tripped)):
+        for model, signals, fields in (*self._statuses(reports, before), *self._events(before, had_tripped)):
             if behind := [reports[signal] for signal in signals if signal in reports]:
                 ts_s = max(report.ts_s for report in behind)
                 if not fields.get("lockout") and any(_ends_doubt(report, before) for report in behind):
@@ -85,7 +85,7 @@ class DeviceImage:
         self._last_ts[model] = max(ts, self._last_ts[model] + _TICK) if model in self._last_ts else ts
         return self._last_ts[model]
 
-    def _statuses(self, reported: Collection[Signal]) -> Iterator[Draft]:
+    def _statuses(self, reported: Collection[Signal], before: Mapping[Signal, Meaning]) -> Iterator[Draft]:
         if self._kind == "generator":
             yield DerStatus, _UNIT | _INTERLOCKS, self._unit_fields(reported)
         elif self._kind == "regulator":
@@ -93,7 +93,7 @@ class DeviceImage:
             if "tap" in self.meanings:  # a tap has no unknown, so the regulator is taken out of use
                 fields["remote"] = fields.get("remote", True) and self.meanings["tap"] is not None
             yield TapStatus, {"tap", *_INTERLOCKS}, {**fields, "tap": self._fresh("tap", reported)}
-        elif fields := {**self._interlock_fields(), **self._position_fields(reported)}:
+        elif fields := {**self._interlock_fields(), **self._position_fields(reported, before)}:
             yield SwitchStatus, {"position", "single-pole", *_INTERLOCKS, *_TRIP}, fields
         if sides := {
             side: _VOLTAGES[self.meanings[signal]] for signal, side in _SIDES.items() if signal in self.meanings
@@ -114,13 +114,15 @@ class DeviceImage:
             fields["single_pole"] = poles == "yes"
         return fields
 
-    def _position_fields(self, reported: Collection[Signal]) -> Fields:
+    def _position_fields(self, reported: Collection[Signal], before: Mapping[Signal, Meaning]) -> Fields:
         position, lockout = self.meanings.get("position"), self.meanings.get("lockout")
         is_locked_out = lockout == "yes" and self._lockout.is_trip
         if is_locked_out and position == "open" and any(signal in reported for signal in ("position", *_TRIP)):
             cause = self._cause()  # a lockout flag alone is no sign of fault current: opening by hand may raise it
             return {"state": "open", "lockout": True, "cause": None if cause == "fault" else cause}
         fields: dict[str, object] = {"lockout": False} if lockout == "no" and "position" in self.meanings else {}
+        if (before.get("lockout"), lockout) == ("no", "yes") and position != "open" and "position" in self.meanings:
+            fields["lockout"] = True  # the position may follow; if it does not, the breaker has failed to open
         if "position" in reported:
             fields["state"] = position if position in ("open", "closed") else "unknown"
         return fields

@@ -130,7 +130,27 @@ def test_a_lockout_counts_only_with_the_breaker_open(order):
     edge = Edge(network_with(BARE, BREAKER))
     edge.hear("rtu/pos", "2")
     assert not any(fields.get("lockout") for _, _, fields in edge.hear(f"rtu/{order[0]}", "1"))
-    assert edge.hear(f"rtu/{order[1]}", "1") == [status(BRK, state="open", lockout=True, cause="fault")]
+    assert edge.hear(f"rtu/{order[1]}", "1") == [status(BRK, state="open", lockout=True)]
+
+
+def test_a_lockout_flag_that_rises_on_a_closed_breaker_is_passed_on():
+    edge = Edge(network_with(BATCH, BREAKER))
+    edge.hear("iot/1", batch(("pos", 2, 0), ("lo", 0, 0)))
+    assert edge.hear("iot/1", batch(("lo", 1, 1))) == [status(BRK, lockout=True)]
+
+
+def test_side_voltages_and_single_poles():
+    points = f"v1 {BRK} side1-live single-point\nv2 {BRK} side2-live single-point\nsp {BRK} single-pole single-point"
+    edge = Edge(network_with(BARE, points))
+    assert edge.hear("rtu/v1", "1") == [("voltage-status", BRK, {"side1": "live", "side2": "unknown"})]
+    assert edge.hear("rtu/v2", "0") == [("voltage-status", BRK, {"side1": "live", "side2": "dead"})]
+    assert edge.hear("rtu/sp", "1") == [status(BRK, single_pole=True)]
+
+
+def test_the_first_value_of_a_tag_is_dated_by_its_arrival_so_that_it_can_lift_one():
+    edge = Edge(network_with(BATCH, f"tag {SW} tagged single-point"))
+    edge.hear("iot/1", batch(("tag", 0, -3_600_000)))
+    assert [(message.tagged, message.ts_s) for message in edge.messages] == [(False, NOW_S)]
 
 
 def test_a_lockout_flag_left_latched_does_not_make_the_next_opening_a_trip():
@@ -139,12 +159,14 @@ def test_a_lockout_flag_left_latched_does_not_make_the_next_opening_a_trip():
     assert edge.hear("iot/1", batch(("pos", 1, 2), ("lo", 1, 2))) == [status(BRK, state="open")]
 
 
-@pytest.mark.parametrize(("flag", "cause"), [(0, "fault"), (1, "underfrequency"), (7, "underfrequency")])
+@pytest.mark.parametrize(
+    ("flag", "cause"), [(0, {}), (1, {"cause": "underfrequency"}), (7, {"cause": "underfrequency"})]
+)
 def test_the_cause_of_a_trip_errs_towards_starting_nothing(flag, cause):
     edge = Edge(network_with(BATCH, BREAKER + f"uf {BRK} underfrequency single-point"))
     edge.hear("iot/1", batch(("pos", 2, 0)))
     heard = edge.hear("iot/1", batch(("lo", 1, 0), ("pos", 1, 0), ("uf", flag, 0)))
-    assert heard == [status(BRK, state="open", lockout=True, cause=cause)]
+    assert heard == [status(BRK, state="open", lockout=True, **cause)]
 
 
 def test_a_lockout_that_already_stands_is_no_trip_however_new_its_time():

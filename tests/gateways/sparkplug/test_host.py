@@ -99,7 +99,7 @@ def test_bad_stale_null_and_unmapped_values_are_unknown(node, flags):
 def test_a_historical_trip_is_not_heard(node, is_historical):
     lockout = Metric(alias=10, datatype=DataType.BOOLEAN, value=True, is_historical=is_historical)
     heard = node.say("DDATA", "A", 3, pos(1, 1, is_historical=is_historical), lockout)
-    assert heard == ([] if is_historical else [status(A, state="open", lockout=True, cause="fault")])
+    assert heard == ([] if is_historical else [status(A, state="open", lockout=True)])
 
 
 def test_a_historical_value_in_a_birth_is_not_the_state(node):
@@ -121,7 +121,7 @@ def test_a_lockout_found_at_a_rebirth_is_a_trip_only_after_a_short_absence(node,
     node.wait(dead_s)
     node.say("NBIRTH", "", 0, bd(8))
     metrics = Metric("Pos", 1, None, DataType.INT32, 1), Metric("Lockout", 2, None, DataType.BOOLEAN, True)
-    trip = {"lockout": True, "cause": "fault"} if is_trip else {}
+    trip = {"lockout": True} if is_trip else {}
     assert node.say("DBIRTH", "A", 1, *metrics) == [status(A, state="open", **trip)]
 
 

@@ -6,6 +6,7 @@ The shell then stores it in the journal before it is published.
 from typing import Literal, NamedTuple
 
 from gridmend.control.reasons.picture import Picture
+from gridmend.control.reasons.reason import Reason
 from gridmend.control.switching import sequence
 from gridmend.control.switching.run import Run, wiring
 from gridmend.control.switching.work import Aim
@@ -90,8 +91,9 @@ def _timed_waits(picture: Picture, run: Run, before: Snapshot, after: Snapshot) 
     policy, history = network.site.policy, memory.history
     calm = Wait("switching", "for the field to come to rest", history.disturbed_s + min(CALM_S, policy.settle_s))
     if run.only_isolates:
-        # A breaker that has lost its source may have opened by itself, with its status still on the way.
-        return [calm] if memory.openings.open_at(step.device) else []
+        # A breaker that has lost its source may have opened by itself, or be in the dead time of one above it.
+        news = [_until_it_ends(hold) for hold in picture.coded("awaiting-news") if hold.device == step.device]
+        return [calm, *news] if memory.openings.open_at(step.device) else []
     waits = [Wait("switching", "to see that the last close holds", history.energised_s + policy.settle_s), calm]
     for element in memory.faults.standing:
         if not picture.live.keys().isdisjoint(network.zones_of(element)):
@@ -102,11 +104,15 @@ def _timed_waits(picture: Picture, run: Run, before: Snapshot, after: Snapshot) 
     return waits
 
 
+def _until_it_ends(hold: Reason) -> Wait:
+    return Wait("switching", f"as {hold.text}", hold.until_s)
+
+
 def _dead_before_close(picture: Picture, run: Run, before: Snapshot, after: Snapshot) -> list[Wait]:
     """Close only from live onto dead. What does not end in time becomes a hold, and voids the plan."""
     step = run.remaining[0]
     zones = _energised(picture, before, after, unknown=False) | _energised(picture, before, after, unknown=True)
-    waits = [Wait("switching", f"as {it.text}", it.until_s) for it in picture.holds(aim_of(run)) if it.zones & zones]
+    waits = [_until_it_ends(hold) for hold in picture.holds(aim_of(run)) if hold.zones & zones]
     for switch, zone, is_live, until_s in picture.mismatches if step.action == "close" else ():
         if not picture.network.zones_of(step.device).isdisjoint({zone} if is_live else picture.fed_through({zone})):
             waits.append(Wait("switching", f"for the voltage at {switch} to be as it should", until_s))
