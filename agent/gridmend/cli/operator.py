@@ -93,7 +93,7 @@ def release(
     by: By = None,
     timeout_s: Timeout = 10,
 ) -> None:
-    """Put a device that failed back in use, or let the agent restore what it holds dark."""
+    """Put a device back in use, or lift its hold on what is dark. With no fault located: one trial close."""
     _ask(site, broker, "release", by, timeout_s, device=device)
 
 

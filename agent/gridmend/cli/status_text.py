@@ -28,6 +28,7 @@ def status_text(site_name: str, state: State, plan: PlanMessage | None, now_s: f
         ("Tripped", _names(state.tripped)),
         ("Lost", _names(state.lost_sources)),
         ("Dark", f"{state.dark_kw:,.0f} kW" if state.dark_kw else ""),
+        *((reason.kind.capitalize(), f"{_names(reason.zones)}: {reason.text}") for reason in state.dark_reasons),
         ("Restored", restored),
         ("Islands", _names(state.running)),
         ("Abnormal", _names(tuple(f"{device} {position}" for device, position in state.positions.items()))),
