@@ -130,13 +130,17 @@ def _history(network: Network, old: Json, likely: Snapshot) -> History:
 
 def _openings(network: Network, old: Json, likely: Snapshot, history: History) -> Iterator[Opening]:
     at_s, live = old["last_event_s"], feeds(network, likely).keys()
-    in_incident = {
-        name: it["seen_s"] for name, it in old["faults"]["known"].items() if it["in_incident"] and it["state"] != "gone"
-    }
+    in_incident = {name: it["seen_s"] for name, it in old["faults"]["known"].items() if it["in_incident"]}
+    gone = {name for name, fault in old["faults"]["known"].items() if fault["state"] == "gone"}
+    is_over = not old["work"]["incident_id"]
     number, unspoken = 0, feeds(network, Snapshot()).keys() - live - history.cut_off
 
     def record(device: str, zones: set[int], when_s: float, *, is_claimed: bool, **fields: Any) -> Opening:
-        faults = dict(in_incident) if is_claimed and fields.get("cause") == "fault" else {}
+        is_explained = is_claimed and fields.get("cause") == "fault"
+        # Format 1 forgot a repaired fault as soon as the return was asked for.
+        faults = {name: at_s for name, at_s in in_incident.items() if is_explained and (name not in gone or is_over)}
+        if "area" in fields:  # with none of them in its area it was released, which allows only a trial close
+            faults = {name: at_s for name, at_s in faults.items() if network.zones_of(name) & fields["area"].keys()}
         evidence = Evidence(NEVER_S, when_s, when_s, located=faults, inside=dict(faults))
         is_released = is_claimed and not faults and fields.get("cause") != "loss-of-source"
         loads = dark_loads(network, history, zones) | ({device} & history.likely.dark_since.keys())
@@ -198,6 +202,7 @@ def _incidents(network: Network, old: Json, history: History, openings: list[Ope
         causes={name for name, it in old["faults"]["known"].items() if it["in_incident"] and it["state"] == "located"},
         moved=moved if work["incident_id"] else astray,
         returning_openings={opening.number for opening in members} if work["returning"] else set(),
+        returnable={name for it in members for name in it.evidence.inside} if work["returning"] else set(),
         progress_s=old["last_event_s"],
         aborted_by=old["orders"]["aborted_by"],
     )
