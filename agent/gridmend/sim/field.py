@@ -1,6 +1,7 @@
 """The simulated field: protection, switchgear and gateway, with AC power flow behind them.
 
 It has no broker and no clock. Each method takes the time, and returns what the gateway would publish.
+Equipment with timers also acts between calls: call `advance` when `due_s` has come.
 """
 
 from dataclasses import replace
@@ -8,12 +9,10 @@ from typing import Literal
 
 from gridmend.dss.power_flow import PowerFlow
 from gridmend.files.errors import InputError
-from gridmend.grid.limits import Reading
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Position, Snapshot
-from gridmend.grid.topology import feeds, protection_for, supply_path
-from gridmend.grid.transitions import follow, operate, trip
-from gridmend.messages.base import timestamp
+from gridmend.grid.topology import feeds, supply_path
+from gridmend.grid.transitions import follow, trip
 from gridmend.messages.inbound import (
     Ack,
     DerStatus,
@@ -21,90 +20,112 @@ from gridmend.messages.inbound import (
     FaultLocation,
     FieldMessage,
     Inbound,
-    Measurement,
     Result,
     SwitchStatus,
     SwitchTrip,
     TapStatus,
 )
 from gridmend.messages.outbound import Command
+from gridmend.sim.agenda import Agenda
+from gridmend.sim.equipment import Equipment
+from gridmend.sim.indicators import Indicators
+from gridmend.sim.plant import Change, Plant, Target
+from gridmend.sim.protection import BOLTED, Fault, Protection
+from gridmend.sim.telemetry import Telemetry
+from gridmend.sim.undervoltage import Undervoltage
 
 REMEMBERED_COMMANDS = 10_000
-TICK_S = 1e-5  # keeps the stamps of one instant in order, since the newest status wins
 
 Locating = Literal["message", "indicators", "none"]
 
 
-class Field:
-    def __init__(self, network: Network, flow: PowerFlow) -> None:
-        self.network, self._flow = network, flow
-        self.snapshot = Snapshot()  # the truth, which the agent knows only as far as it is told
-        self.local: set[str] = set()  # in local control or, if a grid-forming unit, unavailable: commands are rejected
-        self.tagged: set[str] = set()  # commands are rejected
-        self.stuck: set[str] = set()  # commands are accepted, and fail
+class Field(Plant):
+    def __init__(
+        self, network: Network, flow: PowerFlow, equipment: Equipment | None = None, agenda: Agenda | None = None
+    ) -> None:
+        super().__init__(network, flow, equipment or Equipment(), agenda or Agenda())
+        self.telemetry = Telemetry(self)
+        self.indicators = Indicators(self, self.telemetry)
+        self.protection = Protection(self, self.telemetry, self.indicators)
+        self._undervoltage = Undervoltage(self, self.telemetry)
         self._answers: dict[str, Ack] = {}
-        self._stamp_s = float("-inf")
 
-    def reading(self, now_s: float) -> Reading:
-        """The AC power flow at this time, cold load included."""
-        return self._flow.solve(replace(self.snapshot, now_s=now_s))
+    @property
+    def due_s(self) -> float | None:
+        """When a timer next runs out."""
+        return self.agenda.due_s
+
+    def advance(self, now_s: float) -> list[Inbound]:
+        """What the equipment has done by itself up to this time."""
+        self.agenda.run_until(now_s)
+        return self.telemetry.take()
 
     def statuses(self, now_s: float) -> list[Inbound]:
-        """The state of every switch and remote device."""
-        return [self.status(device, now_s) for device in sorted(self.network.remote | self.network.switches.keys())]
+        """The state of every switch and remote device, and of each unit, sensor and indicator that is polled."""
+        self.agenda.now_s = now_s
+        for device in sorted(self.network.remote.union(self.network.switches, self.equipment.run_on_s)):
+            self.telemetry.report(device)
+        self.telemetry.report_voltages(changed_only=False)
+        self.indicators.poll()
+        return self.telemetry.take()
 
     def status(self, device: str, now_s: float) -> Inbound:
-        ts, remote, tagged = timestamp(self._stamp(now_s)), device not in self.local, device in self.tagged
-        if device in self.network.formers:
-            return DerStatus(ts=ts, device=device, available=remote, running=device in self.snapshot.running)
-        is_commanded = device in self.snapshot.commanded
-        if device in self.network.regulators:
-            tap = self.snapshot.taps[device] if is_commanded else self._flow.control_state().taps[device]
-            return TapStatus(ts=ts, device=device, tap=tap, remote=remote, tagged=tagged)
-        state = self.snapshot.position(self.network, device)
-        if device in self.network.capacitors and self.network.capacitors[device].has_control and not is_commanded:
-            state = "closed" if self._flow.control_state().capacitors[device] else "open"
-        return SwitchStatus(ts=ts, device=device, state=state, remote=remote, tagged=tagged)
+        self.agenda.now_s = now_s
+        return self.telemetry.status(device)
 
     def measurements(self, now_s: float) -> list[Inbound]:
         """The power through each protective device."""
-        if not self.reading(now_s).converged:
-            return []
-        powers = {name: self._flow.through(name) for name, switch in self.network.switches.items() if switch.protective}
-        return [
-            Measurement(ts=timestamp(now_s), device=name, p_kw=round(kva.real, 1), q_kvar=round(kva.imag, 1))
-            for name, kva in powers.items()
-        ]
+        self.agenda.now_s = now_s
+        return self.telemetry.measurements()
 
     def strikable(self, element: str) -> str:
         """The element's name as the network spells it, or InputError if nothing would clear a fault on it."""
         element = self.network.element_named(element)
-        if element not in self.network.sources:
-            self._protected(replace(self.snapshot, faults=self.snapshot.faults | {element}))
+        if element not in self.network.sources and not self.protection.covers(element):
+            raise InputError(f"a fault on {element} cannot be simulated: no protective device lies above it.")
         return element
 
-    def strike(self, element: str, now_s: float, locating: Locating = "message") -> list[Inbound]:
+    def strike(
+        self, element: str, now_s: float, locating: Locating = "message", fault: Fault = BOLTED
+    ) -> list[Inbound]:
         """Fault an element, and let protection clear it. Striking a source takes its voltage away."""
-        element = self.network.element_named(element)
+        element = self.strikable(element)
+        self.agenda.now_s = now_s
         before = replace(self.snapshot, now_s=now_s)
         if element in self.network.sources:
-            return self._lose_source(before, element)
-        self.snapshot, tripped = self._protected(replace(before, faults=before.faults | {element}))
-        said = self._trip_messages(tripped, now_s)
+            self._lose_source(before, element)
+            return self._said()
+        self.protection.strike(element, fault)
         if locating == "message":
-            said.append(FaultLocation(ts=timestamp(self._stamp(now_s)), device=element, state="located"))
+            self.telemetry.say(FaultLocation(ts=self.telemetry.stamp(), device=element, state="located"))
         elif locating == "indicators":
-            said += self._indications(before, element)
-        return said
+            self.telemetry.say(*self._indications(before, element))
+        return self._said()
 
     def repair(self, element: str, now_s: float) -> list[Inbound]:
         element = self.network.element_named(element)
         if element not in self.snapshot.faults:
             raise InputError(f"{element} has no fault to repair.")
+        self.agenda.now_s = now_s
         before = replace(self.snapshot, now_s=now_s)
         after = replace(before, faults=before.faults - {element}, lost_sources=before.lost_sources - {element})
         self.snapshot = follow(self.network, before, after, restorable=True)
-        return [FaultLocation(ts=timestamp(self._stamp(now_s)), device=element, state="cleared")]
+        if element in self.network.sources:
+            self.tell(Change(element, True, "hand"))
+        self.telemetry.say(FaultLocation(ts=self.telemetry.stamp(), device=element, state="cleared"))
+        return self._said()
+
+    def move_by_hand(self, device: str, closed: bool, now_s: float) -> list[Inbound]:
+        self.agenda.now_s = now_s
+        if not closed and device in self.targets:  # its relay has tried and failed
+            self.open_with(device, self.targets[device], "hand")
+        elif not closed and self.equipment.relay(device).locks_out_by_hand:
+            self.open_with(device, Target(None), "hand")
+        else:
+            self.operate(device, "close" if closed else "open", "hand")
+        self.telemetry.report(device)
+        self.protection.clear(closed_on=device)
+        return self._said()
 
     def accept(self, command: Command, now_s: float) -> Ack | None:
         """The gateway's first answer. If it is `accepted`, call `finish` once the device has had time to move.
@@ -121,12 +142,11 @@ class Field:
         device = command.device
         if device in self.stuck:
             return [self._answer(command, "failed", "the device did not move", now_s), self.status(device, now_s)]
-        self.snapshot = operate(
-            self.network, replace(self.snapshot, now_s=now_s), device, command.action, command.value
-        )
-        said = [self._answer(command, "done", None, now_s), self.status(device, now_s)]
-        self.snapshot, tripped = self._protected(self.snapshot, last_resort=device)
-        return said + self._trip_messages(tripped, now_s)
+        self.agenda.now_s = now_s
+        self.operate(device, command.action, "command", command.value)
+        self.telemetry.say(self._answer(command, "done", None, now_s), self.status(device, now_s))
+        self.protection.clear(closed_on=device)
+        return self._said()
 
     def execute(self, command: Command, now_s: float) -> list[Inbound]:
         """`accept` and `finish` in one instant."""
@@ -168,44 +188,29 @@ class Field:
         return None if is_possible else "the device cannot do that"
 
     def _answer(self, command: Command, result: Result, reason: str | None, now_s: float) -> Ack:
-        ts = timestamp(self._stamp(now_s))
+        self.agenda.now_s = now_s
+        ts = self.telemetry.stamp(command.device)
         ack = Ack(ts=ts, device=command.device, command_id=command.command_id, result=result, reason=reason)
         self._answers[command.command_id] = ack
         if len(self._answers) > REMEMBERED_COMMANDS:
             del self._answers[next(iter(self._answers))]
         return ack
 
-    def _protected(self, state: Snapshot, last_resort: str | None = None) -> tuple[Snapshot, list[str]]:
-        """The state once no fault is fed, and the devices that tripped for that."""
-        tripped: list[str] = []
-        for fault in sorted(state.faults):
-            # A faulted tie is fed from both ends, so one trip may not be enough.
-            while self.network.zones_of(fault) & feeds(self.network, state).keys():
-                guard = protection_for(self.network, state, fault) or last_resort
-                if guard is None or guard in tripped:
-                    raise InputError(f"a fault on {fault} cannot be simulated: no protective device lies above it.")
-                state = trip(self.network, state, (), [guard])
-                tripped.append(guard)
-        return state, tripped
+    def _said(self) -> list[Inbound]:
+        self.telemetry.report_voltages()
+        return self.telemetry.take()
 
-    def _lose_source(self, before: Snapshot, source: str) -> list[Inbound]:
+    def _lose_source(self, before: Snapshot, source: str) -> None:
         network = self.network
-        beside = network.zones[network.sources[source].zone].switches
-        tripped = [name for name in beside if before.position(network, name) == "closed"]
-        self.snapshot = trip(network, before, [source], tripped)
+        beside = [name for name in network.zones[network.sources[source].zone].switches if self.is_closed(name)]
+        self.snapshot = trip(network, before, [source], ())
+        self.tell(Change(source, False, "protection", Target("loss-of-source")))
+        for device in beside:
+            self.open_with(device, Target("loss-of-source"))
+            self.telemetry.report(device)
         # The positions come first, or the agent would begin to open breakers that are open already.
-        said = [self.status(name, before.now_s) for name in tripped]
-        ts = timestamp(self._stamp(before.now_s))
-        return [*said, *(SwitchTrip(ts=ts, device=name, cause="loss-of-source") for name in tripped)]
-
-    def _trip_messages(self, tripped: list[str], now_s: float) -> list[Inbound]:
-        said: list[Inbound] = []
-        for device in tripped:
-            said += [
-                SwitchTrip(ts=timestamp(self._stamp(now_s)), device=device),
-                self.status(device, now_s),
-            ]
-        return said
+        for device in beside:
+            self.telemetry.report_trip(device)
 
     def _indications(self, before: Snapshot, fault: str) -> list[Inbound]:
         """What an indicator at each switch that fed the tripped area saw."""
@@ -213,12 +218,8 @@ class Field:
         faulted = self.network.zones_of(fault) & supply.keys()
         passed = {name for zone in faulted for name in supply_path(self.network, supply, zone)}
         darkened = {supply[zone].switch for zone in supply.keys() - feeds(self.network, self.snapshot).keys()}
-        ts = timestamp(self._stamp(before.now_s))
+        ts = self.telemetry.stamp()
         return [FaultIndicator(ts=ts, device=name, seen=name in passed) for name in sorted(filter(None, darkened))]
-
-    def _stamp(self, now_s: float) -> float:
-        self._stamp_s = max(now_s, self._stamp_s + TICK_S)
-        return self._stamp_s
 
 
 def position_in(report: FieldMessage) -> Position | None:

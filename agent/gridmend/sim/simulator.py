@@ -82,6 +82,8 @@ class Simulator:
         self._timers.enter(self._report_every_s, 0, self._report_periodically)
         while not stop.is_set():
             next_timer_s = self._timers.run(blocking=False)
+            if (due_s := self._field.due_s) is not None and due_s <= time.time():
+                self._publish(self._field.advance(time.time()))
             with suppress(queue.Empty):
                 self._do(self._jobs.get(timeout=min(IDLE_S, next_timer_s or IDLE_S)))
 

@@ -1,1 +1,1 @@
-"""A seeded simulation of the state machine under random failures: `python -m gridmend.sim.failures SITE`."""
+"""A seeded simulation of the agent against a field with troubles: `python -m gridmend.sim.failures`."""

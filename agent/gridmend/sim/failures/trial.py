@@ -1,181 +1,230 @@
-"""One seed: a fault and a spell of troubles, then calm, repair and the return to normal."""
+"""One seed: some days of incidents, each with its troubles, then calm, repair and the return to normal."""
 
 import traceback
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from random import Random
 
-from gridmend.control.effects import Planning
-from gridmend.dss.power_flow import PowerFlow
-from gridmend.grid.network import Network
-from gridmend.messages.inbound import FaultLocation
-from gridmend.messages.outbound import Command, State
-from gridmend.sim.failures.clock import Clock
-from gridmend.sim.failures.gateway import Gateway
-from gridmend.sim.failures.shell import RuleBrokenError, Shell
-from gridmend.sim.failures.troubles import Troubles
-from gridmend.sim.failures.truth import Truth
+from gridmend.sim.agenda import Agenda
+from gridmend.sim.equipment import DAY_S, EVENING_PEAK_S
+from gridmend.sim.failures import expectations, incidents, troubles
+from gridmend.sim.failures.excuses import Excuse
+from gridmend.sim.failures.greedy import GreedyPlanner
+from gridmend.sim.failures.networks import Ground, ground_for, ground_of
+from gridmend.sim.failures.setting import draw_setting
+from gridmend.sim.failures.transcript import START_S, RuleBrokenError, Transcript
+from gridmend.sim.failures.world import ROUND_S, World
 
-TROUBLES_S = 90.0
-ROUND_S = 30.0
-POLL_S = 25.0
-MAX_ROUNDS = 200
-AT_REST = ("normal", "restored", "held", "locating", "awaiting-isolation")
+TROUBLES_S = 90.0  # they begin within this time, and each has passed within as long again
+HOUR_S = 3600.0
+RETURNS = 3  # that the operator asks for before giving up
 
 
 @dataclass(frozen=True)
 class Verdict:
     seed: int
-    commands: int
+    kind: str | None  # of the failure, if there is one
     failure: str | None
+    troubles: tuple[str, ...]
+    commands: int
+    excuses: Counter[Excuse]
     transcript: list[str]
 
 
-def run_trial(network: Network, flow: PowerFlow, planner: Planning, seed: int) -> Verdict:
-    trial = Trial(network, flow, planner, seed)
-    failure = None
-    try:
-        trial.play()
-    except RuleBrokenError as error:
-        failure = str(error)
-    except Exception as error:  # a crash is a finding too, and the other seeds are still worth running
-        trial.clock.note(traceback.format_exc())
-        failure = repr(error)
-    return Verdict(seed, len(trial.gateway.commands), failure, trial.clock.transcript)
+def verdict_of(
+    seed: int, site: Path | None = None, *, ignored: Collection[str] = (), transcript: bool = False
+) -> Verdict:
+    """Play one seed. A failure whose kind begins with one of `ignored` does not end it."""
+    return Trial(ground_of(site) if site else ground_for(seed), seed, ignored, transcript).verdict()
+
+
+def verdicts(seeds: Iterable[int], site: Path | None = None, *, ignored: Collection[str] = ()) -> Iterator[Verdict]:
+    return (verdict_of(seed, site, ignored=ignored) for seed in seeds)
 
 
 class Trial:
-    def __init__(self, network: Network, flow: PowerFlow, planner: Planning, seed: int) -> None:
-        self.random, self.clock, self.planner = Random(seed), Clock(), planner
-        choices = {
-            "mode": self.random.choice(["automatic", "automatic", "advisory"]),
-            "isolation": self.random.choice(["command"] * 5 + ["observe"]),
-            "require_status": self.random.random() < 0.2,
-        }
-        if self.random.random() < 0.2:
-            choices["max_status_age_s"] = 1.5 * POLL_S
-        self.clock.note(str(choices))
-        self.policy = network.site.policy.model_copy(update=choices)
-        self.network = replace(network, site=network.site.model_copy(update={"policy": self.policy}))
-        self.truth = Truth(network, flow)
-        self.shell = Shell(self.network, planner, self.clock, self.random)
-        self.gateway = Gateway(self.truth, self.shell, self.clock, self.random)
-        self.troubles = Troubles(self.gateway, self.shell, self.clock, self.random)
-        self._to_the_gateway, self.shell.on_command = self.shell.on_command, self._on_command
+    def __init__(self, ground: Ground, seed: int, ignored: Collection[str], wants_transcript: bool) -> None:
+        self._seed, self._random, agenda = seed, Random(seed), Agenda(START_S)
+        self._log = Transcript(agenda, wants_transcript, ignored)
+        self._setting = setting = draw_setting(ground.network, troubles.KINDS, self._random)
+        planner = ground.planner if setting.has_real_planner else GreedyPlanner(ground.planner)
+        self._world = World(setting, ground.flow, planner, agenda, self._log, self._random)
+        self._is_ordinary = not setting.troubles
 
-    def play(self) -> None:
-        self._poll()
-        self.shell.start()
-        self.shell.connect()
-        self.clock.run_for(5)
-        self._make_trouble()
-        self._end_the_troubles()
-        self._expect_restoration()
-        self._repair()
-        self._expect_normal()
+    def verdict(self) -> Verdict:
+        kind = failure = None
+        try:
+            self._play()
+        except RuleBrokenError as error:
+            kind, failure = error.kind, str(error)
+        except Exception as error:  # a crash is a finding too, and the other seeds are still worth running
+            self._log.note(traceback.format_exc())
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            kind, failure = "exception", f"{error!r} at {Path(place.filename).name}:{place.lineno}"
+        world = self._world
+        commands, excuses = len(world.command_ids), world.judge.excuses.used
+        return Verdict(self._seed, kind, failure, self._setting.troubles, commands, excuses, self._log.lines)
 
-    def _poll(self) -> None:
-        self.gateway.report_all()
-        if self.policy.max_status_age_s:
-            self.clock.after(POLL_S, self._poll)
+    def _play(self) -> None:
+        world, random = self._world, self._random
+        self._describe()
+        world.shell.start()
+        world.link.connect(is_new_process=True)
+        world.poll()
+        days = random.choice([2, 2, 3])
+        for day in range(days):
+            if not world.field.snapshot.faults and not expectations.astray(world):
+                self._switch_as_planned()
+            self._sleep_until_an_incident()
+            self._live_through_an_incident()
+            self._calm_down()
+            self._expect_restoration()
+            if day == days - 1 or random.random() < 0.6:  # or else it is still open when the next one comes
+                self._repair()
+                self._return_to_normal()
 
-    def _on_command(self, command: Command) -> None:
-        if self.troubles.is_inhibited:
-            raise RuleBrokenError("a command was sent without a journal, or beside a second agent")
-        if self.policy.mode == "advisory" and command.plan_id not in self.troubles.approved:
-            raise RuleBrokenError(f"plan {command.plan_id} is not approved")
-        self._to_the_gateway(command)
-        self.clock.after(self.policy.step_s + self.policy.max_transfer_s, self._judge_transfers)
-
-    def _judge_transfers(self) -> None:
-        for load in sorted(self.truth.moved):
-            since_s = self.truth.dark_since[load]
-            is_excused = (
-                self.gateway.last_excuse_s > since_s - self.policy.max_transfer_s or self.shell.planner_failures
-            )
-            if self.clock.now_s - since_s > self.policy.max_transfer_s and not is_excused:
-                raise RuleBrokenError(f"rule 6: {load} has been dark for longer than max_transfer_s")
-
-    def _make_trouble(self) -> None:
-        """Each seed has its own few kinds of trouble, which finds more than all kinds in every seed."""
-        random, shell = self.random, self.shell
-        shell.delay_s, shell.repeats = random.choice([0, 0.3, 3]), random.choice([0, 0.3])
-        shell.planner_failures, self.gateway.mishaps = random.choice([0, 0, 0, 0.3]), random.choice([0, 0.1, 0.3])
-        kinds = random.sample(self.troubles.kinds, 3)
-        for _ in range(random.randint(0, 5)):
-            self.clock.after(TROUBLES_S * random.random() ** 2, random.choice(kinds))
-        self.clock.after(random.uniform(0, 10), self.troubles.strike)
-        for _ in range(int(TROUBLES_S / ROUND_S) + 4):  # every trouble has passed by then
-            self.clock.run_for(ROUND_S)
-            self._isolate_by_hand()
-
-    def _isolate_by_hand(self) -> None:
-        if self.policy.isolation != "observe":
+    def _describe(self) -> None:
+        setting, network = self._setting, self._setting.network
+        if not self._log.is_wanted:
             return
-        for fault in sorted(self.truth.faults - self.truth.hidden):
-            edge = {name for zone in self.network.zones_of(fault) for name in self.network.zones[zone].switches}
-            for name in sorted(edge - self.gateway.moving - self.gateway.unknown):
-                if self.truth.closed[name]:
-                    self.gateway.move_by_hand(name, False)
+        planner = "real" if setting.has_real_planner else "greedy"
+        self._log.note(f"{network.name}, {setting.wire} wire, {planner} planner, troubles {setting.troubles}")
+        self._log.note(f"policy {network.site.policy.model_dump(exclude_defaults=True)}")
+        for name, switch in network.switches.items():
+            near, far = (network.zones[zone].name for zone in switch.zones)
+            self._log.note(f"{name}: {near} {'--' if switch.normally_closed else '-/-'} {far}")
+        for name, fitted in vars(setting.equipment).items():
+            if fitted:
+                self._log.note(f"{name}: {sorted(fitted) if isinstance(fitted, set) else fitted}")
 
-    def _end_the_troubles(self) -> None:
-        self.clock.note("CALM")
-        self.shell.planner_failures = self.gateway.mishaps = self.shell.delay_s = 0.0
-        self.gateway.last_excuse_s = self.clock.now_s
-        self.gateway.local.clear()
-        self.clock.run_for(self.policy.ack_timeout_s + self.policy.operate_timeout_s + ROUND_S)
-        for fault in sorted(self.truth.hidden):
-            self.gateway.locate(fault)
-        self.gateway.report_all()
-        self._isolate_by_hand()
-        self.clock.run_for(1)
+    def _some_of(self, table: Mapping[str, troubles.Trouble]) -> list[troubles.Trouble]:
+        return [table[kind] for kind in self._setting.troubles if kind in table and self._random.random() < 0.8]
 
-    def _come_to_rest(self) -> State:
-        """The operator approves what is proposed, resumes a held agent, and releases all that it has set aside."""
-        resumed, leftovers = False, sorted(self.network.switches) if self.truth.was_closed_in_the_dark else []
-        for _ in range(MAX_ROUNDS):
-            self.clock.run_for(ROUND_S)
-            state = self.shell.controller.state(self.clock.now_s)
-            held = [name for name, why in state.blocked.items() if why != "has lost its source"]
-            if state.phase == "awaiting-approval" and state.plan_id:
-                self.troubles.approve(state.plan_id)
-            elif (held or leftovers) and state.phase in AT_REST:
-                for device in held or [name for name in leftovers if name not in state.blocked]:
-                    self.troubles.request("release", device=device)
-                leftovers = leftovers if held else []
-            elif state.phase == "held" and not resumed:
-                resumed = True
-                self.troubles.request("resume")
-            elif state.phase in AT_REST and not state.waiting_until:
-                return state
-        raise RuleBrokenError(f"the agent does not come to rest: {state.phase}, {state.waiting}, {state.blocked}")
+    def _switch_as_planned(self) -> None:
+        """Close a tie and open a switch, to be left for days; or put that back."""
+        world, crews = self._world, self._world.crews
+        if self._random.random() > 0.15:
+            return
+        world.sleep_for(HOUR_S)
+        if pair := crews.planned[::-1] if crews.planned else crews.choose_planned_switching():
+            self._log.note("PLANNED SWITCHING")
+            crews.planned = None if crews.planned else pair
+            for device, closed in zip(pair, (True, False), strict=True):
+                crews.switch_as_planned(device, closed)
+                world.run_for(ROUND_S)
+
+    def _sleep_until_an_incident(self) -> None:
+        world, random = self._world, self._random
+        hour_s = random.choice([EVENING_PEAK_S, EVENING_PEAK_S - DAY_S / 2, random.uniform(0, DAY_S)])
+        world.sleep_for(HOUR_S + (hour_s - world.agenda.now_s - HOUR_S) % DAY_S)
+
+    def _live_through_an_incident(self) -> None:
+        world, random = self._world, self._random
+        self._log.note("INCIDENT")
+        if preludes := self._some_of(troubles.BEFORE):
+            for trouble in preludes:
+                trouble(world)
+            world.run_for(random.choice([2, 20, 100]))
+        own = [begin for kind, begin in troubles.BEGINNINGS.items() if kind in self._setting.troubles]
+        begin = random.choice([*own, *own, *own, *[incidents.located_fault] * 2, incidents.flagged_fault])
+        if element := incidents.live_line(world):
+            begin(world, element)
+        for trouble in self._some_of(troubles.DURING):
+            for _ in range(random.randint(1, 2)):
+                world.agenda.after(TROUBLES_S * random.random() ** 2, partial(trouble, world))
+        for _ in range(int(2 * TROUBLES_S / ROUND_S) + 1):
+            world.run_for(ROUND_S)
+            self._isolate_if_observed()
+        if self._is_ordinary and begin is incidents.flagged_fault and self._flags_have_told_all():
+            world.come_to_rest()
+            expectations.expect_restoration(world, "load-left-dark-on-flags")
+
+    def _flags_have_told_all(self) -> bool:
+        """Whether every switch in the dark has reported its flag, for the only fault that there is."""
+        world, equipment = self._world, self._world.field.equipment
+        is_plain = not equipment.indicators and not any(relay.dead_times_s for relay in equipment.relays.values())
+        faults = world.field.snapshot.faults
+        return is_plain and len(faults) == 1 and faults.isdisjoint(world.network.switches) and not world.crews.planned
+
+    def _isolate_if_observed(self) -> None:
+        if self._world.policy.isolation == "observe":
+            self._world.crews.isolate()
+
+    def _calm_down(self) -> None:
+        world, equipment = self._world, self._world.field.equipment
+        self._log.note("CALM")
+        world.shell.planner_failures = world.gateway.mishaps = 0.0
+        world.link.delay_s = world.link.repeats = world.link.batch_s = 0.0
+        world.gateway.unpolled.clear()
+        equipment.clock_offset_s.clear()
+        equipment.relay_offset_s.clear()
+        world.run_for(world.policy.ack_timeout_s + world.policy.operate_timeout_s + ROUND_S)
+        world.crews.unmark_all()
+        world.crews.open_what_failed_to_trip()
+        if not self._is_ordinary:
+            world.poll(measures=False)
+            world.run_for(5)
+        self._locate_all()
+
+    def _locate_all(self) -> None:
+        self._world.crews.tell_all()
+        self._world.run_for(5)
+        self._isolate_if_observed()
 
     def _expect_restoration(self) -> None:
-        state = self._come_to_rest()
-        if state.phase not in ("restored", "normal"):
-            raise RuleBrokenError(f"restoration does not finish: {state.phase}, {state.waiting}")
-        # Limits may keep load dark, but not if a single close would do and is well within them.
-        snapshot = replace(self.truth.snapshot(self.clock.now_s), blocked=state.blocked)
-        steps = self.planner.plan(snapshot).steps if snapshot.dark_since else ()
-        if [step.action for step in steps] in (["close"], ["start"]) and (steps[0].loading or 0) < 0.7:
-            raise RuleBrokenError(f"restoration stops short of `{steps[0].action} {steps[0].device}`")
+        """On an ordinary day the agent gets no help."""
+        world = self._world
+        state = world.come_to_rest()
+        if not self._is_ordinary:
+            if state.phase == "held" or state.paused:
+                world.desk.request("resume")
+            world.desk.release_all(state, self._kept_from_the_agent())
+            state = world.come_to_rest()
+        expectations.expect_truth(world, state)
+        expectations.expect_restoration(world, "load-left-dark" + "-on-an-ordinary-day" * self._is_ordinary)
+
+    def _kept_from_the_agent(self) -> set[str]:
+        """Planned switching and the crews' points of isolation."""
+        world = self._world
+        isolating = world.crews.opened.intersection(world.crews.edge_of(world.field.snapshot.faults))
+        return isolating.union(world.crews.planned or ()) - world.judge.excuses.last_commands.keys()
 
     def _repair(self) -> None:
-        self.clock.note("REPAIR")
-        truth, gateway = self.truth, self.gateway
-        dead = [name for name, (cause, _) in gateway.trips.items() if cause == "loss-of-source"]
-        for element in [*sorted(truth.faults), *dead]:
-            gateway.announce(FaultLocation(ts=gateway.stamp(), device=element, state="cleared"))
-        truth.faults.clear()
-        truth.is_repaired = True
-        truth.count_restored_as_healthy()
-        self.clock.run_for(1)
-        self.troubles.request("return-to-normal")
+        world, crews = self._world, self._world.crews
+        self._log.note("REPAIR")
+        for trouble in self._some_of(troubles.BEFORE_REPAIR):
+            trouble(world)
+        if self._random.random() < 0.3:
+            crews.isolate()
+            for device in crews.edge_of(world.field.snapshot.faults.difference(world.network.sources)):
+                if not world.books.closed[device]:
+                    crews.mark(device, "tagged", True)
+        world.sleep_for(self._random.uniform(1, 6) * HOUR_S)
+        crews.repair()
+        world.run_for(5)
+        crews.unmark_all()
+        world.come_to_rest()
+        for trouble in self._some_of(troubles.AFTER_REPAIR):
+            trouble(world)
 
-    def _expect_normal(self) -> None:
-        state, truth = self._come_to_rest(), self.truth
-        astray = sorted(
-            name for name in self.network.remote & truth.closed.keys() if truth.closed[name] != truth.normal[name]
-        )
-        if astray or truth.commanded or state.phase != "normal" or state.alarms:
-            alarms = [alarm.code for alarm in state.alarms]
-            raise RuleBrokenError(f"no return to normal: {state.phase}, {astray}, {sorted(truth.commanded)}, {alarms}")
+    def _return_to_normal(self) -> None:
+        world, crews = self._world, self._world.crews
+        for attempt in range(RETURNS):
+            is_by_hand = any(name not in world.network.remote for name in expectations.astray(world))
+            crews.put_back(everything=is_by_hand and attempt > 0)
+            state = world.come_to_rest()
+            for device in sorted(crews.opened):
+                world.desk.request("release", device)
+            if world.desk.release_all(state, self._kept_from_the_agent() | crews.opened, with_alarms=attempt > 0):
+                world.run_for(1)
+            world.desk.request("return-to-normal")
+            state = world.come_to_rest()
+            if state.phase == "normal" and not state.alarms and not expectations.astray(world):
+                break
+        expectations.expect_normal(world, state)
+        expectations.expect_truth(world, state)
+        world.books.begin_afresh()
+        crews.opened.clear()

@@ -1,220 +1,293 @@
-"""What can go wrong around the agent, and the operator who watches it."""
+"""What can go wrong around an incident. Each function is one kind of trouble."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
-from random import Random
 from typing import get_args
 
 from gridmend.control.events import InhibitCode, Inhibited, Permitted
-from gridmend.messages.inbound import FaultLocation, Operator, SwitchStatus, SwitchTrip
-from gridmend.messages.outbound import Notice, PlanMessage
-from gridmend.sim.failures.clock import Clock
-from gridmend.sim.failures.gateway import Gateway
-from gridmend.sim.failures.shell import Shell
+from gridmend.messages.inbound import Cause, FaultLocation, Operator
+from gridmend.sim.failures import incidents
+from gridmend.sim.failures.heard import Fact
+from gridmend.sim.failures.world import World
+from gridmend.sim.plant import Target
+from gridmend.sim.protection import Fault
+
+_SHEDDING: tuple[Cause, ...] = ("underfrequency", "load-shed")
+
+# The network
 
 
-class Troubles:
-    def __init__(self, gateway: Gateway, shell: Shell, clock: Clock, random: Random) -> None:
-        self._gateway, self._shell, self._clock, self._random = gateway, shell, clock, random
-        self._truth, self._network = gateway.truth, shell.network
-        self.approved: set[str] = set()
-        self.is_inhibited = False
-        self.kinds: list[Callable[[], None]] = [
-            self.strike,
-            self.hide_a_fault,
-            self.reclose,
-            self.shed_load,
-            self.lose_a_source,
-            self.open_by_hand,
-            self.tag,
-            self.go_local,
-            self.lose_a_position,
-            self.fall_silent,
-            self.lose_a_unit,
-            self.derate_a_unit,
-            self.crash,
-            self.cut_the_link,
-            self.forbid_commands,
-            self.send_stale_news,
-            self.pause,
-        ]
-        shell.on_plan, shell.on_notice = self._consider, self._hear
+def second_fault(world: World) -> None:
+    if element := incidents.live_line(world):
+        incidents.located_fault(world, element)
 
-    # The operator
 
-    def request(self, action: str, **fields: str) -> None:
-        ts = self._gateway.stamp()
-        self._shell.publish(Operator.model_validate({"ts": ts, "action": action, "by": "operator", **fields}))
+def hidden_fault(world: World) -> None:
+    if element := world.pick(incidents.faultable(world, set(world.books.graph.zones - world.books.fed.keys()))):
+        incidents.strike(world, element)
 
-    def _consider(self, plan: PlanMessage) -> None:
-        if plan.status == "proposed":
-            self._clock.after(self._random.uniform(1, 20), partial(self.approve, plan.plan_id))
 
-    def approve(self, plan_id: str) -> None:
-        self.approved.add(plan_id)
-        self.request("approve", plan_id=plan_id)
+def transient_fault(world: World) -> None:
+    if element := incidents.live_line(world):
+        incidents.strike(world, element, fault=Fault(is_transient=True))
 
-    def _hear(self, notice: Notice) -> None:
-        if notice.code == "operator-accepted" and notice.device:
-            self._truth.lift(notice.device)
 
-    def pause(self) -> None:
-        self.request(self._random.choice(["pause", "abort"]))
-        self._later(partial(self.request, "resume"))
+def blown_fuse(world: World) -> None:
+    """The location names the load, since the model has nothing else behind the fuse."""
+    if load := world.pick(world.books.lit - world.crews.reported):
+        world.log.note(f"FUSE blows at {load}")
+        world.field.protection.blow_fuse(load)
+        world.crews.locate(load)
 
-    # The network
 
-    def _later(self, action: Callable[[], object]) -> None:
-        self._clock.after(self._random.uniform(1, 90), action)
+def shed_load(world: World) -> None:
+    if device := world.pick(name for name in world.field.equipment.relays if world.books.closed[name]):
+        world.field.protection.shed(device, world.random.choice(_SHEDDING))
 
-    def _pick(self, names: list[str]) -> str | None:
-        free = sorted(set(names) - self._gateway.moving - self._gateway.unknown)
-        return self._random.choice(free) if free else None
 
-    def _line_in(self, zones: set[int]) -> str | None:
-        network = self._network
-        zones = zones - {source.zone for source in network.sources.values()}
-        return self._pick([name for name in network.branches if network.zones_of(name) <= zones])
+def open_by_hand(world: World) -> None:
+    if device := world.pick(name for name in world.network.switches if world.books.closed[name]):
+        world.crews.open(device)
+        if world.random.random() < 0.4:
+            world.later(partial(world.crews.close_if_safe, device))
 
-    def _closed_breaker(self) -> str | None:
-        switches = self._network.switches
-        live = [name for name in switches if self._truth.closed[name] and switches[name].zones[0] in self._truth.live]
-        return self._pick([name for name in live if switches[name].protective])
 
-    def _add_fault(self, zones: set[int]) -> str | None:
-        fault = self._line_in(zones)
-        if not fault or fault in self._truth.faults:
-            return None
-        self._clock.note(f"FAULT {fault}")
-        self._truth.faults.add(fault)
-        self._truth.hidden.add(fault)
-        return fault
+def open_in_a_gap(world: World) -> None:
+    """The link fails just after one of the agent's closes, and a crew opens that switch again."""
+    deadline_s = world.agenda.now_s + 60
 
-    def strike(self) -> None:
-        if fault := self._add_fault(self._truth.live):
-            self._gateway.protect()
-            self._clock.after(self._random.choice([0, 0, 0, 3, 20]), partial(self._gateway.locate, fault))
+    def watch() -> None:
+        moving = min(world.gateway.moving & world.network.switches.keys(), default=None)
+        if moving and not world.books.closed[moving]:
+            _interrupt(world, world.link.disconnect, world.link.connect, shortest_s=8)
+            world.agenda.after(world.policy.step_s + 2, partial(world.crews.open, moving))
+        elif world.agenda.now_s < deadline_s:
+            world.agenda.after(0.5, watch)
 
-    def hide_a_fault(self) -> None:
-        self._add_fault(set(range(len(self._network.zones))) - self._truth.live)
+    watch()
 
-    def reclose(self) -> None:
-        if device := self._closed_breaker():
-            self._gateway.trip(device, lockout=False)
-            self._clock.after(self._random.uniform(0.5, 5), partial(self._close_by_hand, device))
 
-    def shed_load(self) -> None:
-        if device := self._closed_breaker():
-            self._gateway.trip(device, self._random.choice(["underfrequency", "load-shed"]))
+def open_after_an_ignored_open(world: World) -> None:
+    told = world.judge.excuses.last_commands
+    ignored = [name for name in world.network.switches if name in told and told[name].action == "open"]
+    if device := world.pick(name for name in ignored if world.books.closed[name]):
+        world.crews.open(device)
+    else:
+        world.gateway.mishaps = 0.3
 
-    def lose_a_source(self) -> None:
-        if device := self._closed_breaker():
-            self._gateway.trip(device, "loss-of-source")
 
-    def open_by_hand(self) -> None:
-        # To open a switch that has ignored an `open` looks just like its obeying late.
-        told = {command.device: command.action for command in self._gateway.commands.values()}
-        closed = [name for name in self._network.switches if self._truth.closed[name]]
-        if device := self._pick([name for name in closed if told.get(name) != "open"]):
-            self._gateway.move_by_hand(device, False)
-            if self._random.random() < 0.5:
-                self._later(partial(self._close_by_hand, device))
+def mark_for_a_while(fact: Fact, world: World) -> None:
+    network = world.network
+    devices = {
+        "tagged": [*network.switches, *network.regulators, *network.capacitors, *network.ders],
+        "local": network.remote,
+        "unknown": network.switches,
+    }[fact]
+    if device := world.pick(devices):
+        world.crews.mark(device, fact, True)
+        if world.random.random() < 0.5:
+            world.later(partial(world.crews.mark, device, fact, False))
 
-    def _close_by_hand(self, device: str) -> None:
-        truth, gateway = self._truth, self._gateway
-        if truth.closed[device] or device in gateway.moving | gateway.unknown:
-            return
-        if truth.is_safe_to_close(device):
-            gateway.move_by_hand(device, True)
-        elif device in gateway.trips:
-            gateway.trips[device] = "fault", True
-            gateway.announce(gateway.status(device))
 
-    def _for_a_while(self, flags: set[str], names: list[str]) -> None:
-        def set_flag(device: str, change: Callable[[str], None]) -> None:
-            self._clock.note(f"FLAG {change.__name__} {device}")
-            change(device)
-            self._gateway.announce(self._gateway.status(device))
+def fall_silent(world: World) -> None:
+    if device := world.pick(world.network.remote):
+        world.gateway.unpolled.add(device)
 
-        if device := self._pick(names):
-            set_flag(device, flags.add)
-            self._later(partial(set_flag, device, flags.discard))
 
-    def tag(self) -> None:
-        self._for_a_while(self._truth.tagged, list(self._network.switches))
+def lose_a_unit(world: World) -> None:
+    if unit := world.pick(world.field.snapshot.running):
+        world.field.open_with(unit, Target("loss-of-source"))
+        world.crews.mark(unit, "local", True)
+        world.field.telemetry.report(unit)
+        world.field.telemetry.report_voltages()
 
-    def go_local(self) -> None:
-        self._for_a_while(self._gateway.local, list(self._network.remote))
 
-    def lose_a_position(self) -> None:
-        self._for_a_while(self._gateway.unknown, list(self._network.switches))
+def derate_a_unit(world: World) -> None:
+    field = world.field
+    if unit := world.pick(world.network.formers.keys() - field.snapshot.p_max_kw.keys()):
+        halved = {**field.snapshot.p_max_kw, unit: world.network.formers[unit].p_max_kw / 2}
+        field.snapshot = replace(field.snapshot, p_max_kw=halved)
+        world.books.marked_s[unit, "derated"] = world.books.disturbed_s = world.agenda.now_s
+        world.books.as_others_left_it = dict(world.books.closed)
+        field.telemetry.report(unit)
 
-    def fall_silent(self) -> None:
-        self._for_a_while(self._gateway.unpolled, list(self._network.remote))
 
-    def lose_a_unit(self) -> None:
-        if unit := self._pick([name for name in self._network.formers if self._truth.closed[name]]):
-            self._clock.note(f"LOST {unit}")
-            self._truth.move(unit, False, self._clock.now_s, is_trip=True)
-            self._truth.lift(unit)
-            self._gateway.local.add(unit)
-            self._gateway.announce(self._gateway.status(unit))
+# Clocks and messages
 
-    def derate_a_unit(self) -> None:
-        if unit := self._pick(list(self._network.formers)):
-            self._truth.p_max_kw[unit] = self._network.formers[unit].p_max_kw / 2
-            self._truth.tolerate(self._clock.now_s)
-            self._gateway.announce(self._gateway.status(unit))
 
-    # The agent and its messages
+def step_clocks(world: World) -> None:
+    offset_s = world.random.choice([-3600, -400, -30, -5, 5, 30, 400])
+    devices = [name for name in world.network.switches if world.random.random() < 0.4]
+    world.log.note(f"CLOCKS of {devices} are {offset_s:+} s out")
+    world.field.equipment.clock_offset_s |= dict.fromkeys(devices, offset_s)
 
-    def _interrupt(self, begin: Callable[[], None], *ends: Callable[[], None]) -> None:
-        if not self._shell.is_connected or self.is_inhibited:
-            return
 
-        def end() -> None:
-            self._clock.note("BACK")
-            self._gateway.last_excuse_s = self._clock.now_s
-            for action in ends:
-                action()
+def skew_relays(world: World) -> None:
+    offset_s = world.random.choice([-20, -3, -3, 3])
+    world.log.note(f"CLOCKS of the relays are {offset_s:+} s from their gateways'")
+    world.field.equipment.relay_offset_s |= dict.fromkeys(world.field.equipment.relays, offset_s)
 
-        self._clock.note("GAP")
-        self._gateway.last_excuse_s = self._clock.now_s
+
+def slow_link(world: World) -> None:
+    world.link.delay_s, world.link.repeats = world.random.choice([0.3, 3]), world.random.choice([0, 0.3])
+
+
+def batch(world: World) -> None:
+    world.link.batch_s = world.random.choice([1, 5])
+
+
+def bungle_commands(world: World) -> None:
+    world.gateway.mishaps = world.random.choice([0.1, 0.3])
+
+
+def fail_to_plan(world: World) -> None:
+    world.shell.planner_failures = 0.3
+
+
+def stale_news(world: World) -> None:
+    now, device = world.field.telemetry.stamp(), world.pick(world.network.switches)
+    world.link.repeat_old_messages()
+    world.link.publish_natively(Operator(ts=now - timedelta(hours=1), action="release", device=device, by="nobody"))
+    world.link.publish_natively(FaultLocation(ts=now, device="line.nowhere"))
+
+
+# The agent
+
+
+def pause(world: World) -> None:
+    world.disturb()
+    world.desk.request("pause" if world.random.random() < 0.5 else "abort")
+    world.later(partial(world.desk.request, "resume"))
+
+
+def _interrupt(world: World, begin: Callable[[], None], end: Callable[[], None], shortest_s: float = 0.2) -> None:
+    def come_back() -> None:
+        world.log.note("BACK")
+        world.disturb()
+        end()
+        world.later(partial(world.poll, measures=False), 15)
+
+    if world.link.is_connected and not world.shell.is_inhibited:
+        world.log.note("GAP")
+        world.disturb()
         begin()
-        self._clock.after(self._random.uniform(0.2, 40), end)
+        world.agenda.after(world.random.uniform(shortest_s, 40), come_back)
 
-    def crash(self) -> None:
-        self._interrupt(self._shell.crash, self._shell.start, self._shell.connect)
 
-    def cut_the_link(self) -> None:
-        if self._random.random() < 0.5:
-            self._interrupt(partial(self._shell.disconnect, False), self._shell.connect)
-        else:
-            self._interrupt(partial(self._shell.disconnect, True), self._restart_the_broker)
+def crash(world: World) -> None:
+    def die() -> None:
+        world.shell.crash()
+        world.link.disconnect()
 
-    def _restart_the_broker(self) -> None:
-        for location in self._gateway.located.values():
-            self._shell.publish(location, retain=True)
-        self._shell.connect()
-        self._clock.after(self._random.uniform(0, 15), self._gateway.report_all)
+    def start() -> None:
+        world.shell.start()
+        world.link.connect(is_new_process=True)
 
-    def forbid_commands(self) -> None:
-        code: InhibitCode = self._random.choice(get_args(InhibitCode))
+    _interrupt(world, die, start)
 
-        def inhibit(is_inhibited: bool) -> None:
-            self.is_inhibited = is_inhibited
-            self._shell.feed(Inhibited(code, "it is simulated") if is_inhibited else Permitted(code))
 
-        self._interrupt(partial(inhibit, True), partial(inhibit, False))
+def cut_the_link(world: World) -> None:
+    _interrupt(world, world.link.disconnect, world.link.connect)
 
-    def send_stale_news(self) -> None:
-        """All of these are false, and all must be ignored."""
-        device, now = self._random.choice(sorted(self._network.switches)), self._gateway.stamp()
-        old, wrong = now - timedelta(hours=1), "open" if self._truth.closed[device] else "closed"
-        for ts in (old, now + timedelta(hours=1)):
-            self._shell.publish(SwitchStatus.model_validate({"ts": ts, "device": device, "state": wrong}))
-        if self._truth.normal[device]:
-            self._shell.publish(SwitchTrip(ts=old, device=device))
-        self._shell.publish(Operator(ts=old, action="release", device=device, by="nobody"))
-        self._shell.publish(FaultLocation(ts=now, device="line.nowhere"))
+
+def restart_the_broker(world: World) -> None:
+    _interrupt(world, partial(world.link.disconnect, loses_retained=True), world.link.connect)
+
+
+def inhibit(world: World) -> None:
+    code: InhibitCode = world.random.choice(get_args(InhibitCode))
+
+    def tell(is_inhibited: bool) -> None:
+        world.shell.is_inhibited = is_inhibited
+        world.shell.feed(Inhibited(code, "it is simulated") if is_inhibited else Permitted(code))
+
+    _interrupt(world, partial(tell, True), partial(tell, False))
+
+
+# The way back
+
+
+def early_return(world: World) -> None:
+    """It is asked for hours before the repair."""
+    world.desk.request("return-to-normal")
+    world.come_to_rest()
+
+
+def stalled_return(world: World) -> None:
+    """A switch that it needs is in local control for hours."""
+    books = world.books
+    if device := world.pick(name for name in world.network.switches if books.closed[name] != books.resting[name]):
+        world.crews.mark(device, "local", True)
+        world.run_for(20)
+        world.desk.request("return-to-normal")
+        world.sleep_for(world.random.uniform(3600, 10_800))
+        world.crews.unmark_all()
+        world.come_to_rest()
+
+
+def aborted_return(world: World) -> None:
+    world.desk.request("return-to-normal")
+    world.run_for(world.random.uniform(1, 12))
+    world.disturb()
+    world.desk.request("abort")
+    world.run_for(120)
+    world.desk.request("resume")
+    world.come_to_rest()
+
+
+Trouble = Callable[[World], None]
+
+OF_EQUIPMENT = ("sectionaliser", "loss-of-voltage-timers", "run-on")  # `setting` installs these
+BEGINNINGS: dict[str, Callable[[World, str], None]] = {
+    "old-flags": incidents.after_old_flags,
+    "high-impedance": incidents.high_impedance_fault,
+    "wrong-location": incidents.wrongly_located_fault,
+    "never-recloses": partial(incidents.fault_with_defect, "never-recloses"),
+    "two-in-series": partial(incidents.fault_with_defect, "overreaches"),
+    "single-pole": partial(incidents.fault_with_defect, "single-pole"),
+    "stuck-closed": partial(incidents.fault_with_defect, "stuck-closed"),
+    "trial-close": incidents.trial_close,
+    "stale-release": incidents.stale_release,
+    "lost-source": incidents.lost_source,
+}
+BEFORE: dict[str, Trouble] = {
+    "skewed-clocks": step_clocks,
+    "skewed-relays": skew_relays,
+    "slow-link": slow_link,
+    "batches": batch,
+    "mishaps": bungle_commands,
+    "planner-failures": fail_to_plan,
+    "fuse": blown_fuse,
+    "tag": partial(mark_for_a_while, "tagged"),
+    "silence": fall_silent,
+}
+DURING: dict[str, Trouble] = {
+    "second-fault": second_fault,
+    "hidden-fault": hidden_fault,
+    "transient-fault": transient_fault,
+    "load-shed": shed_load,
+    "open-by-hand": open_by_hand,
+    "open-in-a-gap": open_in_a_gap,
+    "open-after-ignored-open": open_after_an_ignored_open,
+    "tag": partial(mark_for_a_while, "tagged"),
+    "local": partial(mark_for_a_while, "local"),
+    "unknown-position": partial(mark_for_a_while, "unknown"),
+    "lost-unit": lose_a_unit,
+    "derated-unit": derate_a_unit,
+    "clock-step": step_clocks,
+    "stale-news": stale_news,
+    "pause": pause,
+    "crash": crash,
+    "cut-link": cut_the_link,
+    "broker-restart": restart_the_broker,
+    "inhibit": inhibit,
+}
+BEFORE_REPAIR: dict[str, Trouble] = {"early-return": early_return}
+AFTER_REPAIR: dict[str, Trouble] = {"stalled-return": stalled_return, "aborted-return": aborted_return}
+# Trouble with commands and the link combines with everything, so it is drawn more often.
+KINDS = (
+    *sorted({*OF_EQUIPMENT, *BEGINNINGS, *BEFORE, *DURING, *BEFORE_REPAIR, *AFTER_REPAIR}),
+    *("mishaps", "slow-link") * 3,
+)

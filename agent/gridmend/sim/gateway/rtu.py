@@ -18,6 +18,7 @@ from gridmend.messages.inbound import (
     SwitchStatus,
     SwitchTrip,
     TapStatus,
+    VoltageStatus,
 )
 from gridmend.messages.outbound import Command
 
@@ -93,17 +94,36 @@ def _at_rest(network: Network, binding: Binding) -> str | float | bool | None:
     return binding.signal in ("remote", "available", "automatic") if binding.raws else 0.0
 
 
+def _switch_meanings(status: SwitchStatus) -> _Meanings:
+    relay: _Meanings = {}
+    if status.lockout is not None or status.state == "closed":
+        relay = {"lockout": bool(status.lockout), **{cause: cause == status.cause for cause in _CAUSES}}
+    return {
+        "position": "moving" if status.state == "unknown" else status.state,
+        "remote": status.remote,
+        "tagged": status.tagged,
+        "single-pole": status.single_pole,
+        **relay,
+    }
+
+
 def _meanings(message: FieldMessage) -> _Meanings:
     match message:
         case SwitchStatus():
-            reset = dict.fromkeys(("lockout", *_CAUSES), False) if message.state == "closed" else {}
-            return {"position": message.state, "remote": message.remote, "tagged": message.tagged, **reset}
+            return _switch_meanings(message)
+        case VoltageStatus():
+            return {"side1-live": message.side1 == "live", "side2-live": message.side2 == "live"}
         case SwitchTrip():
             return {"lockout": message.lockout, **{cause: cause == message.cause for cause in _CAUSES}}
         case TapStatus():
             return {"tap": message.tap, "remote": message.remote, "tagged": message.tagged}
         case DerStatus():
-            return {"available": message.available, "running": message.running}
+            return {
+                "available": message.available,
+                "running": message.running,
+                "tagged": message.tagged,
+                "p-max-kw": message.p_max_kw,
+            }
         case FaultLocation():
             return {"fault-located": message.state == "located", "fault-cleared": message.state == "cleared"}
         case FaultIndicator():

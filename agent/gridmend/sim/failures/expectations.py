@@ -1,0 +1,94 @@
+"""What must be so once the agent is at rest: `state` is true, load is back, and at last all is as it was."""
+
+from collections.abc import Iterator
+
+from gridmend.messages.outbound import State
+from gridmend.sim.failures.books import Outage
+from gridmend.sim.failures.world import World
+
+WORTH_OPERATIONS = 8  # a zone must be worth this many operations before leaving it dark is a failure
+
+
+def expect_truth(world: World, state: State) -> None:
+    books, fail = world.books, world.log.fail
+    dark = {world.network.zones[zone].name for zone in books.graph.zones - books.fed.keys()}
+    if dark != set(state.dark_zones):
+        fail("state-dark-zones", f"it shows {sorted(state.dark_zones)} as dark, and {sorted(dark)} are")
+    is_load_dark = bool(books.loads_lit(books.normal) - books.lit)
+    if is_load_dark != (state.dark_kw > 0):
+        fail("state-dark-kw", f"it shows {state.dark_kw} kW as dark, in {sorted(dark)}")
+    if unexplained := dark.difference(*(reason.zones for reason in state.dark_reasons)):
+        fail("state-dark-reasons", f"it gives no reason why {sorted(unexplained)} are dark")
+    faults = world.field.snapshot.faults
+    trips = [outage.device for outage in books.holding if outage.reason in ("fault", "cycling")]
+    if state.phase == "normal" and (standing := sorted({*faults, *trips})):
+        fail("state-phase", f"it is normal while {standing[0]} stands")
+    if state.phase == "restored" and books.cold and not books.brought_back:
+        fail("state-phase", "it is restored while nothing is")
+    if silent := world.link.skewed - world.shell.alarmed:
+        fail("rule-10-no-clock-alarm", f"no alarm has named {min(silent)}, whose clock is minutes out")
+
+
+def expect_restoration(world: World, kind: str) -> None:
+    """Limits may keep load dark, but not if one close would bring it back and is well within them."""
+    books, network = world.books, world.network
+    least_kw = WORTH_OPERATIONS * world.policy.operation_cost_kw
+    for device, zones in _pickups(world):
+        cuts = books.graph.edge(zones) - {name for name in books.graph.edge(zones) if network.zones_of(name) <= zones}
+        after = books.closed | dict.fromkeys(cuts, False) | {device: True}
+        gained_kw = sum(network.loads[load].kw for load in books.loads_lit(after) - books.lit)
+        if gained_kw >= least_kw and world.judge.loading.has_room_for(after):
+            names = sorted(network.zones[zone].name for zone in zones)
+            world.log.fail(kind, f"{names} stay dark, although closing {device} would bring back {gained_kw:.0f} kW")
+            return
+
+
+def _pickups(world: World) -> Iterator[tuple[str, set[int]]]:
+    """Each open remote switch with the grid on one side, and the least that closing it must energise."""
+    books, network, graph = world.books, world.network, world.books.graph
+
+    def is_fixed(name: str) -> bool:
+        return books.closed[name] and (name not in network.remote or world.policy.isolation == "observe")
+
+    faulted = {zone for fault in world.field.snapshot.faults for zone in network.zones_of(fault)}
+    barred = set(graph.reach(faulted, is_fixed))
+    allowed: set[int] = set()
+    for outage in books.holding:
+        is_permit = outage.reason == "fault" and outage.fault in world.field.snapshot.faults
+        is_permit &= world.judge.heard.has(outage.device, "lockout", outage.at_s)
+        is_lost_source = outage.device in network.sources
+        (allowed if is_permit or is_lost_source else barred).update(outage.zones if not _is_moot(world, outage) else ())
+    on_grid = graph.fed(books.closed | dict.fromkeys(network.formers, False))
+    planned = world.crews.planned or ()
+    for name, switch in network.switches.items():
+        if books.closed[name] or not switch.remote or name in planned or name in world.crews.opened:
+            continue
+        for zone in switch.zones:
+            if zone not in books.fed and switch.across(zone) in on_grid:
+                zones = set(graph.reach([zone], is_fixed))
+                if zones <= allowed - barred and switch.phases[0] == (1, 2, 3):
+                    yield name, zones
+
+
+def _is_moot(world: World, outage: Outage) -> bool:
+    """The breakers of a lost source, and the isolation that the agent waits for, add nothing to their cause."""
+    if outage.reason == "loss-of-source":
+        return outage.device in world.network.switches and outage.device not in world.field.equipment.loss_of_voltage_s
+    return outage.reason == "opening" and outage.was_dark and world.policy.isolation == "observe"
+
+
+def astray(world: World) -> list[str]:
+    books = world.books
+    switched = {name for name, closed in books.closed.items() if closed != books.resting[name]}
+    return sorted(switched.difference(world.network.capacitors) | world.field.snapshot.commanded)
+
+
+def expect_normal(world: World, state: State) -> None:
+    left, fail = astray(world), world.log.fail
+    if undone := [name for name in world.crews.planned or () if name in left]:
+        fail("rule-11-scope", f"{undone[0]} is not where planned switching left it")
+    elif left:
+        fail("no-return", f"{left} are not back, in phase {state.phase}: {state.waiting}")
+    elif state.phase != "normal" or state.alarms:
+        codes = [f"{alarm.code} {alarm.device or ''}" for alarm in state.alarms]
+        fail("not-normal-at-the-end", f"all is back, but the phase is {state.phase} and the alarms are {codes}")

@@ -1,0 +1,193 @@
+"""Holds each command to the contract's rules. It knows the truth and what was delivered, but not the agent's mind."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from gridmend.messages.inbound import Inbound, Measurement, Operator
+from gridmend.messages.outbound import Command
+from gridmend.sim.failures.books import Books, Outage
+from gridmend.sim.failures.excuses import Excuse, Excuses
+from gridmend.sim.failures.heard import Fact, Heard
+from gridmend.sim.failures.loading import Loading
+from gridmend.sim.failures.transcript import Transcript
+from gridmend.sim.field import Field
+
+CLOSING = ("close", "start")
+REQUEST_LIFE_S = 60.0
+
+
+class Breach(NamedTuple):
+    kind: str
+    text: str
+    excuse: Excuse | None = None
+
+
+class Judge:
+    def __init__(self, field: Field, transcript: Transcript) -> None:
+        self._field, self._network, self._agenda, self._transcript = field, field.network, field.agenda, transcript
+        self.books, self.heard = Books(field), Heard()
+        self.excuses = Excuses(self.books, self.heard)
+        self.loading = Loading(self.books, self.excuses)
+        self._is_new_supply = False
+        self._requests: set[Operator] = set()
+
+    def hear(self, message: Inbound, sent_s: float) -> None:
+        """A message has reached the agent."""
+        if isinstance(message, Operator):
+            if message not in self._requests and self._agenda.now_s - message.ts_s < REQUEST_LIFE_S:
+                self.books.hear_operator(message)
+            self._requests.add(message)
+        elif isinstance(message, Measurement):
+            self.loading.hear_measurement(message.device, sent_s)
+        elif message.device in self._network.elements:
+            self.heard.take(message, sent_s, self._agenda.now_s)
+
+    def on_sending(self, command: Command) -> None:
+        self.excuses.sent_s = command.ts_s
+        self.books.forget_lapsed()
+        self._rule(command, self._inoperable(command))
+        self.excuses.last_commands[command.device] = command
+
+    def before_moving(self, command: Command) -> bool:
+        """False if the move would close a loop through no fault of the agent's, and a synchronism check stops it."""
+        books, device = self.books, command.device
+        self.excuses.sent_s = command.ts_s
+        self._is_new_supply = device in self._network.regulators or device in self._network.capacitors
+        if self._is_new_supply:
+            return True
+        after = books.closed | {device: command.action in CLOSING}
+        if command.action not in CLOSING:
+            self._rule(command, self._interruptions(device, books.lit - books.loads_lit(after)))
+            return True
+        if books.graph.loops(after) > max(books.graph.loops(books.closed), books.graph.loops(books.normal)):
+            text = "a loop is closed, or two sources are joined"
+            self._rule(command, [Breach("rule-2-loop", text, self.excuses.for_positions(device))])
+            return False
+        energised = books.graph.fed(after).keys() - books.fed.keys()
+        for breaches in (self._faults, self._generation, self._tags, self._holds):
+            self._rule(command, breaches(device, energised))
+        self._is_new_supply = bool(energised) or device in self._network.loads
+        return True
+
+    def after_moving(self, command: Command) -> None:
+        books = self.books
+        if books.moved:
+            limit_s = self._network.site.policy.max_transfer_s + self._network.site.policy.step_s
+            self._agenda.after(limit_s, partial(self._time_transfer, command, self._agenda.now_s))
+        has_held = books.disturbed_s < self._agenda.now_s
+        if self._is_new_supply and has_held and (broken := self.loading.overload()):
+            self._rule(command, [Breach("rule-3-limit", broken, self.excuses.for_positions(command.device))])
+            books.as_others_left_it = dict(books.closed)
+
+    def _rule(self, command: Command, breaches: Iterable[Breach]) -> None:
+        for kind, text, excuse in breaches:
+            if self.excuses.grant(excuse):
+                self._transcript.note(f"EXCUSED ({excuse}) {kind}: {text}")
+            else:
+                self._transcript.fail(kind, f"{command.action} {command.device}: {text}")
+
+    def _is_marked(self, device: str, fact: Fact) -> Excuse | None:
+        return None if self.excuses.knew(device, fact, self.books.marked_s[device, fact]) else Excuse.UNHEARD
+
+    def _inoperable(self, command: Command) -> Iterator[Breach]:
+        field, books, device = self._field, self.books, command.device
+        for fact, devices in books.marks.items():
+            if device in devices and command.action != "stop":
+                yield Breach("rule-7-inoperable", f"it is {fact}", self._is_marked(device, fact))
+        earlier = self.excuses.last_commands.get(device)
+        if earlier and books.released_s.get(device, 0.0) < earlier.ts_s:
+            answers: tuple[Fact, ...] = ("rejected", "failed")
+            if any(self.excuses.knew(device, answer, earlier.ts_s) for answer in answers):
+                yield Breach("rule-7-failed-device", "it has refused or failed, and nobody has released it")
+        for breaker, target in field.targets.items():
+            if books.closed[breaker] and target.fault and self._network.zones_of(device) & self._below(breaker):
+                is_known = self.excuses.knew(breaker, "lockout", books.struck_s[target.fault])
+                if books.released_s.get(breaker, 0.0) < books.struck_s[target.fault]:
+                    text = f"{breaker} has locked out without opening every pole"
+                    yield Breach("unknown-extent", text, None if is_known else Excuse.UNHEARD)
+
+    def _below(self, device: str) -> set[int]:
+        return self.books.graph.below(device, self.books.closed)
+
+    def _interruptions(self, device: str, lost: set[str]) -> Iterator[Breach]:
+        books = self.books
+        if again := lost & books.restored:
+            excuse = self.excuses.for_positions(device)
+            yield Breach("rule-5-interrupted-again", f"{min(again)} is interrupted again", excuse)
+        if device in lost:
+            yield Breach("rule-6-shed", "healthy load is shed", self.excuses.for_positions(device))
+        if lost and not books.cold and not books.moved and books.return_s is None:
+            text = "load is moved, with nothing to restore and no standing return-to-normal"
+            yield Breach("rule-11-stale-permission", text, self.excuses.for_positions(device))
+
+    def _time_transfer(self, command: Command, since_s: float) -> None:
+        books = self.books
+        if late := sorted(load for load in books.moved if books.dark_since[load] == since_s):
+            excuse = self.excuses.for_slow_transfer(since_s) or self.excuses.for_positions(command.device)
+            text = f"{late[0]} has been dark for longer than max_transfer_s"
+            self._rule(command, [Breach("rule-6-slow-transfer", text, excuse)])
+
+    def _faults(self, device: str, energised: set[int]) -> Iterator[Breach]:
+        for fault in sorted(self._field.snapshot.faults):
+            if not self._network.zones_of(fault) & energised:
+                continue
+            if fault in self._network.sources:
+                yield Breach("rule-1-dead-source", f"{fault} is fed backwards", self.excuses.for_positions(device))
+            else:
+                yield Breach("rule-1-fault", f"{fault} is energised", self.excuses.for_fault(fault, device))
+
+    def _generation(self, device: str, energised: set[int]) -> Iterator[Breach]:
+        for unit in sorted(self._field.running_on):
+            if (zone := self._network.ders[unit].zone) in energised:
+                is_sensed = self.excuses.knew(device, "live-both-sides", self.books.zone_dark_s[zone])
+                excuse = None if is_sensed else self.excuses.for_run_on(unit)
+                yield Breach("rule-4-running-unit", f"{unit} still runs", excuse or self.excuses.for_positions(device))
+
+    def _tags(self, device: str, energised: set[int]) -> Iterator[Breach]:
+        for tag in sorted(self._field.tagged):
+            if self.covered_by(tag) & energised:
+                excuse = self._is_marked(tag, "tagged") or self.excuses.for_positions(device)
+                yield Breach("rule-7-tagged-zone", f"a zone under the tag on {tag} is energised", excuse)
+
+    def covered_by(self, tag: str) -> set[int]:
+        books, switch = self.books, self._network.switches.get(tag)
+        covered = set(self._network.zones_of(tag))
+        if switch and switch.protective:
+            covered |= books.graph.below(tag, books.normal) & books.graph.below(tag, books.resting)
+        return covered
+
+    def _holds(self, device: str, energised: set[int]) -> Iterator[Breach]:
+        for outage in self.books.holding:
+            if outage.zones & energised and (breach := self._breach_of(outage, device)):
+                yield breach._replace(excuse=breach.excuse or self.excuses.for_positions(device))
+
+    def _breach_of(self, outage: Outage, device: str) -> Breach | None:
+        excuses, text = self.excuses, f"a zone that {outage.device} left dark ({outage.reason}) is energised"
+        if outage.reason == "loss-of-source":
+            return None
+        if outage.reason == "repaired":
+            if self.books.return_s is not None or self.books.moved or self._is_released_beside(outage):
+                return None
+            return Breach("rule-11-stale-permission", f"{text}, with no standing return-to-normal")
+        is_lockout = excuses.knew(outage.device, "lockout", outage.at_s)
+        may_be_fault = outage.reason == "fault" or (outage.reason == "opening" and is_lockout)
+        if may_be_fault and (excuses.is_located(outage) or self._is_returning(outage)):
+            return None
+        if outage.released_s is not None:
+            if outage.reason != "fault" or excuses.is_released_for(outage, device):
+                return None
+            return Breach("rule-11-trial-through-tie", f"{text}, by another device than the one that tripped")
+        if self.books.released_s.get(outage.device, 0.0) > outage.at_s:
+            return Breach("rule-11-stale-permission", f"{text}, on a release that has lapsed")
+        return Breach("rule-9-not-located" if may_be_fault else "rule-8-held", text, excuses.for_hold(outage))
+
+    def _is_returning(self, trip: Outage) -> bool:
+        """A crew has reported the trip's fault as repaired, and an operator has asked for the way back."""
+        return self.books.return_s is not None and bool(self.excuses.evidence(trip, "cleared"))
+
+    def _is_released_beside(self, repaired: Outage) -> bool:
+        books = self.books
+        return any(
+            at_s > repaired.at_s and books.stands(at_s, self.excuses.sent_s) for at_s in books.released_s.values()
+        )

@@ -1,0 +1,39 @@
+"""The operator, who works the agent from its public messages alone."""
+
+from collections.abc import Collection
+from functools import partial
+from random import Random
+
+from gridmend.messages.inbound import Operator, OperatorAction
+from gridmend.messages.outbound import PlanMessage, State
+from gridmend.sim.failures.link import Link
+from gridmend.sim.failures.transcript import Transcript
+from gridmend.sim.field import Field
+
+
+class Desk:
+    def __init__(self, field: Field, link: Link, log: Transcript, random: Random) -> None:
+        self._field, self._link, self._log, self._random = field, link, log, random
+        self.approved: set[str] = set()
+
+    def request(self, action: OperatorAction, device: str | None = None, plan_id: str | None = None) -> None:
+        self._log.note(f"OPERATOR {action} {device or plan_id or ''}")
+        ts = self._field.telemetry.stamp()
+        self._link.publish_natively(Operator(ts=ts, action=action, by="operator", device=device, plan_id=plan_id))
+
+    def consider(self, plan: PlanMessage) -> None:
+        if plan.status == "proposed":
+            self._field.agenda.after(self._random.uniform(1, 20), partial(self.approve, plan.plan_id))
+
+    def approve(self, plan_id: str) -> None:
+        self.approved.add(plan_id)
+        self.request("approve", plan_id=plan_id)
+
+    def release_all(self, state: State, but: Collection[str], *, with_alarms: bool = False) -> bool:
+        """Hand back what the agent has set aside. False if there was nothing."""
+        devices = {*state.blocked, *(reason.device for reason in state.dark_reasons if reason.releasable)}
+        devices.update(alarm.device for alarm in state.alarms if with_alarms)
+        chosen = sorted(device for device in devices if device and device not in but)
+        for device in chosen:
+            self.request("release", device)
+        return bool(chosen)
