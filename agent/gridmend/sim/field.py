@@ -10,6 +10,7 @@ from typing import Literal
 from gridmend.dss.power_flow import PowerFlow
 from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
+from gridmend.grid.plan import Action
 from gridmend.grid.snapshot import Position, Snapshot
 from gridmend.grid.topology import feeds, supply_path
 from gridmend.grid.transitions import follow, trip
@@ -122,7 +123,8 @@ class Field(Plant):
         elif not closed and self.equipment.relay(device).locks_out_by_hand:
             self.open_with(device, Target(None), "hand")
         else:
-            self.operate(device, "close" if closed else "open", "hand")
+            actions: tuple[Action, Action] = ("stop", "start") if device in self.network.formers else ("open", "close")
+            self.operate(device, actions[closed], "hand")
         self.telemetry.report(device)
         self.protection.clear(closed_on=device)
         return self._said()

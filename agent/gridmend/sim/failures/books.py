@@ -65,7 +65,7 @@ class Books:
         self.released_s: dict[str, float] = {}
         self.return_s: float | None = None
         self._is_aborted = False
-        self.progress_s = self.disturbed_s = self._sequence_s = self._cycled_s = -math.inf
+        self.afresh_s = self.progress_s = self.disturbed_s = self._sequence_s = self._cycled_s = -math.inf
         field.watchers.insert(0, self._follow)
 
     def loads_lit(self, closed: dict[str, bool]) -> set[str]:
@@ -115,7 +115,7 @@ class Books:
 
     def begin_afresh(self) -> None:
         """All is back to normal, which ends the return and the incident's history."""
-        self.outages = self.holding
+        self.outages, self.afresh_s = self.holding, self._agenda.now_s
         self.return_s = None
         self.awkward.clear()
         self.brought_back.clear()
@@ -139,7 +139,8 @@ class Books:
         self.zone_dark_s |= dict.fromkeys(darkened, now_s)
         self._follow_loads(was_lit, change.by == "command")
         for outage in self.outages:
-            is_undone = change.closed and outage.device == change.device and change.by != "command"
+            is_allowed = change.by != "command" or outage.released_s is not None
+            is_undone = change.closed and outage.device == change.device and is_allowed
             outage.zones = set() if is_undone else outage.zones - self.fed.keys()
         if change.by == "command":
             self.progress_s = now_s
@@ -181,6 +182,8 @@ class Books:
         beyond = [zone for zone, feed in self._last_feed.items() if feed == device and zone not in self.fed]
         extent = frozenset(darkened or self.graph.reach(beyond, self.closed.__getitem__))
         fault = target.fault if target else None
+        if not darkened and not fault:  # with no voltage on it, only its usual direction says what is below
+            extent &= self.graph.below(device, self.resting) & self.graph.below(device, self.normal)
         began_s, path = (self._sequence_s, self.path_to(fault)) if fault else (now_s, frozenset[str]())
         if fault and change.by == "hand":  # a crew finishes what the relay began
             began_s = self.struck_s[fault]

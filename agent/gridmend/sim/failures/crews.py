@@ -114,6 +114,8 @@ class Crews:
         for device, target in sorted(field.targets.items()):
             if target.cause == "loss-of-source":
                 self.withdraw(device)
+            elif target.fault and target.fault not in self._withdrawn:  # the patrol finds that it has gone
+                self.withdraw(target.fault)
 
     def put_back(self, *, everything: bool) -> None:
         """Close what the crews opened. With `everything`, make before break to the state before the incident."""
@@ -121,8 +123,10 @@ class Crews:
         for device in sorted(self.opened):
             if books.resting[device]:
                 self.close_if_safe(device)
+        for unit in sorted(self._field.snapshot.running) if everything else ():
+            self._move(unit, False)
         for closed in (True, False) if everything else ():
-            for device in self._network.switches:
+            for device in (*self._network.switches, *self._network.loads):
                 if books.resting[device] == closed != books.closed[device]:
                     self._move(device, closed)
         self.opened = {device for device in self.opened if not books.closed[device]}

@@ -78,7 +78,7 @@ class Excuses:
     def for_hold(self, outage: Outage) -> Excuse | None:
         if not self.knew(outage.device, "open", outage.at_s):
             return Excuse.UNHEARD
-        if outage.reason != "opening":
+        if outage.reason != "opening" and self.knew(outage.device, "relay-opened", outage.at_s):
             return None
         if self._may_be_obeying(outage):
             return Excuse.LOOKS_COMMANDED

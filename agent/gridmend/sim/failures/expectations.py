@@ -12,14 +12,17 @@ WORTH_OPERATIONS = 8  # a zone must be worth this many operations before leaving
 def expect_truth(world: World, state: State) -> None:
     books, fail = world.books, world.log.fail
     dark = {world.network.zones[zone].name for zone in books.graph.zones - books.fed.keys()}
-    if dark != set(state.dark_zones):
+    # A source that is lost behind open breakers has no way to say so.
+    supplied = books.graph.fed(books.closed | {name: books.normal[name] for name in world.network.sources})
+    dark -= (unsure := {world.network.zones[zone].name for zone in supplied.keys() - books.fed.keys()})
+    if dark != set(state.dark_zones) - unsure:
         fail("state-dark-zones", f"it shows {sorted(state.dark_zones)} as dark, and {sorted(dark)} are")
     is_load_dark = bool(books.loads_lit(books.normal) - books.lit)
-    if is_load_dark != (state.dark_kw > 0):
+    if is_load_dark != (state.dark_kw > 0) and not unsure:
         fail("state-dark-kw", f"it shows {state.dark_kw} kW as dark, in {sorted(dark)}")
     if unexplained := dark.difference(*(reason.zones for reason in state.dark_reasons)):
         fail("state-dark-reasons", f"it gives no reason why {sorted(unexplained)} are dark")
-    faults = world.field.snapshot.faults
+    faults = world.field.snapshot.faults.difference(world.network.sources)
     trips = [outage.device for outage in books.holding if outage.reason in ("fault", "cycling")]
     if state.phase == "normal" and (standing := sorted({*faults, *trips})):
         fail("state-phase", f"it is normal while {standing[0]} stands")
@@ -50,12 +53,16 @@ def _pickups(world: World) -> Iterator[tuple[str, set[int]]]:
     def is_fixed(name: str) -> bool:
         return books.closed[name] and (name not in network.remote or world.policy.isolation == "observe")
 
-    faulted = {zone for fault in world.field.snapshot.faults for zone in network.zones_of(fault)}
+    # A location that was taken back looks like a repair, and its zone stays dark until the return.
+    suspects = world.field.snapshot.faults | world.judge.heard.arrived("located", books.afresh_s, world.agenda.now_s)
+    faulted = {zone for fault in suspects for zone in network.zones_of(fault)}
+    world.judge.excuses.sent_s = world.agenda.now_s
     barred = set(graph.reach(faulted, is_fixed))
     allowed: set[int] = set()
     for outage in books.holding:
         is_permit = outage.reason == "fault" and outage.fault in world.field.snapshot.faults
         is_permit &= world.judge.heard.has(outage.device, "lockout", outage.at_s)
+        is_permit &= world.judge.excuses.is_located(outage)
         is_lost_source = outage.device in network.sources
         (allowed if is_permit or is_lost_source else barred).update(outage.zones if not _is_moot(world, outage) else ())
     on_grid = graph.fed(books.closed | dict.fromkeys(network.formers, False))

@@ -31,6 +31,8 @@ class Gateway:
         now_s, silent = self._agenda.now_s, self.moving | self.unpolled
         self.publish()
         said = [*(self._field.measurements(now_s) if measures else ()), *self._field.statuses(now_s)]
+        marked = {device for device, _ in self._judge.books.marked_s} - {message.device for message in said}
+        said += [self._field.status(device, now_s) for device in sorted(marked)]
         self.publish([message for message in said if message.device not in silent])
 
     def _receive(self, command: Command) -> None:

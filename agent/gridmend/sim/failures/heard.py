@@ -22,6 +22,7 @@ Fact = Literal[
     "closed",
     "unknown",
     "lockout",
+    "relay-opened",
     "fault-current",
     "single-pole",
     "tagged",
@@ -98,7 +99,7 @@ class Heard:
 
 def _switch_facts(message: SwitchTrip | SwitchStatus) -> Iterator[Fact]:
     yield from _those({"lockout": message.lockout, "single-pole": message.single_pole})
-    yield from _those({"fault-current": message.cause == "fault"})
+    yield from _those({"fault-current": message.cause == "fault", "relay-opened": message.cause})
     if isinstance(message, SwitchTrip):
         yield "open"
         return

@@ -187,10 +187,13 @@ class Trial:
         expectations.expect_restoration(world, "load-left-dark" + "-on-an-ordinary-day" * self._is_ordinary)
 
     def _kept_from_the_agent(self) -> set[str]:
-        """Planned switching and the crews' points of isolation."""
+        """Planned switching, the crews' points of isolation, and the breakers of a lost source."""
         world = self._world
         isolating = world.crews.opened.intersection(world.crews.edge_of(world.field.snapshot.faults))
-        return isolating.union(world.crews.planned or ()) - world.judge.excuses.last_commands.keys()
+        kept = isolating.union(world.crews.planned or ()) - world.judge.excuses.last_commands.keys()
+        return kept | world.books.graph.edge(
+            world.network.sources[name].zone for name in world.field.snapshot.lost_sources
+        )
 
     def _repair(self) -> None:
         world, crews = self._world, self._world.crews
@@ -210,12 +213,19 @@ class Trial:
         for trouble in self._some_of(troubles.AFTER_REPAIR):
             trouble(world)
 
+    def _needs_the_crews(self) -> bool:
+        """The agent cannot move a manual switch, nor go back to a state that is at its limits."""
+        world = self._world
+        has_room = world.judge.loading.has_room_for(world.books.resting)
+        return not has_room or any(name not in world.network.remote for name in expectations.astray(world))
+
     def _return_to_normal(self) -> None:
         world, crews = self._world, self._world.crews
         for attempt in range(RETURNS):
-            is_by_hand = any(name not in world.network.remote for name in expectations.astray(world))
-            crews.put_back(everything=is_by_hand and attempt > 0)
+            crews.put_back(everything=attempt > 0 and self._needs_the_crews())
             state = world.come_to_rest()
+            for element in state.faults:  # what the agent has inferred, the patrol has now seen to be sound
+                crews.withdraw(element)
             for device in sorted(crews.opened):
                 world.desk.request("release", device)
             if world.desk.release_all(state, self._kept_from_the_agent() | crews.opened, with_alarms=attempt > 0):

@@ -80,8 +80,9 @@ def open_after_an_ignored_open(world: World) -> None:
 
 def mark_for_a_while(fact: Fact, world: World) -> None:
     network = world.network
+    reporting = [*network.formers, *world.field.equipment.run_on_s]
     devices = {
-        "tagged": [*network.switches, *network.regulators, *network.capacitors, *network.ders],
+        "tagged": [*network.switches, *network.regulators, *network.capacitors, *reporting],
         "local": network.remote,
         "unknown": network.switches,
     }[fact]
