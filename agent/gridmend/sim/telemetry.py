@@ -24,6 +24,7 @@ class Telemetry:
         self._outbox: list[Inbound] = []
         self._stamp_s = float("-inf")
         self._has_split_poles: set[str] = set()
+        self._has_failed_to_open: set[str] = set()  # any relay shows that, and afterwards that it is over
         self._sides: dict[str, list[Voltage]] = {}
 
     def say(self, *messages: Inbound) -> None:
@@ -97,7 +98,9 @@ class Telemetry:
             state = "closed" if plant.flow.control_state().capacitors[device] else "open"
         if device in plant.single_pole:
             self._has_split_poles.add(device)
-        shows_target = self._equipment.reports_target(device)
+        if device in plant.targets and state == "closed":
+            self._has_failed_to_open.add(device)
+        shows_target = self._equipment.reports_target(device) or device in self._has_failed_to_open
         target = plant.targets.get(device) if shows_target else None
         return SwitchStatus(
             ts=self.stamp(device),

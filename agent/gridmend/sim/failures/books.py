@@ -29,6 +29,7 @@ class Outage:
     fault: str | None = None
     path: frozenset[str] = frozenset()  # of that fault's current
     was_dark: bool = False  # the device opened with no voltage on it
+    by_hand: bool = False
     released_s: float | None = None
     zones: set[int] = field(init=False)  # those that have not been live since
 
@@ -75,6 +76,11 @@ class Books:
     @property
     def holding(self) -> list[Outage]:
         return [outage for outage in self.outages if outage.zones]
+
+    def failed_to_open(self) -> dict[str, float]:
+        """The breakers that have locked out with some pole closed, each with the time of its fault."""
+        targets = self.field.targets.items()
+        return {name: self.struck_s[target.fault] for name, target in targets if target.fault and self.closed[name]}
 
     def path_to(self, element: str) -> frozenset[str]:
         """The switches by which it was last fed."""
@@ -187,4 +193,6 @@ class Books:
         began_s, path = (self._sequence_s, self.path_to(fault)) if fault else (now_s, frozenset[str]())
         if fault and change.by == "hand":  # a crew finishes what the relay began
             began_s = self.struck_s[fault]
-        self.outages.append(Outage(device, reason, now_s, extent, began_s, fault, path, was_dark=not darkened))
+        self.outages.append(
+            Outage(device, reason, now_s, extent, began_s, fault, path, not darkened, change.by == "hand")
+        )

@@ -131,6 +131,10 @@ class Crews:
                     self._move(device, closed)
         self.opened = {device for device in self.opened if not books.closed[device]}
 
+    def go_home(self) -> None:
+        self.opened.clear()
+        self._withdrawn.clear()
+
     def choose_planned_switching(self) -> tuple[str, str] | None:
         """A tie to close and a switch to open after it, so that nothing goes dark."""
         books, switches = self._books, self._network.switches

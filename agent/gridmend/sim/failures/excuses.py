@@ -50,6 +50,7 @@ class Excuses:
             for name, at_s in books.moved_s.items()
             if name not in self._network.sources and not self._knew_of_move(name, at_s)
         }
+        unheard |= {name for name, at_s in books.failed_to_open().items() if not self.knew(name, "not-all-open", at_s)}
         near = books.graph.reach(self._network.zones_of(device), lambda name: books.closed[name] or name in unheard)
         return Excuse.UNHEARD if any(self._network.zones_of(name) & near.keys() for name in unheard) else None
 

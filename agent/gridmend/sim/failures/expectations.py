@@ -56,15 +56,11 @@ def _pickups(world: World) -> Iterator[tuple[str, set[int]]]:
     # A location that was taken back looks like a repair, and its zone stays dark until the return.
     suspects = world.field.snapshot.faults | world.judge.heard.arrived("located", books.afresh_s, world.agenda.now_s)
     faulted = {zone for fault in suspects for zone in network.zones_of(fault)}
-    world.judge.excuses.sent_s = world.agenda.now_s
     barred = set(graph.reach(faulted, is_fixed))
     allowed: set[int] = set()
     for outage in books.holding:
-        is_permit = outage.reason == "fault" and outage.fault in world.field.snapshot.faults
-        is_permit &= world.judge.heard.has(outage.device, "lockout", outage.at_s)
-        is_permit &= world.judge.excuses.is_located(outage)
-        is_lost_source = outage.device in network.sources
-        (allowed if is_permit or is_lost_source else barred).update(outage.zones if not _is_moot(world, outage) else ())
+        if not _is_moot(world, outage):
+            (allowed if _permits(world, outage) else barred).update(outage.zones)
     on_grid = graph.fed(books.closed | dict.fromkeys(network.formers, False))
     planned = world.crews.planned or ()
     for name, switch in network.switches.items():
@@ -75,6 +71,17 @@ def _pickups(world: World) -> Iterator[tuple[str, set[int]]]:
                 zones = set(graph.reach([zone], is_fixed))
                 if zones <= allowed - barred and switch.phases[0] == (1, 2, 3):
                     yield name, zones
+
+
+def _permits(world: World, outage: Outage) -> bool:
+    """A lost source, or a lockout that was heard and located, with nothing in it reported as cleared since."""
+    if outage.device in world.network.sources:
+        return True
+    excuses = world.judge.excuses
+    excuses.sent_s = world.agenda.now_s
+    is_lockout = outage.reason == "fault" and not outage.by_hand and excuses.knew(outage.device, "lockout", outage.at_s)
+    is_standing = outage.fault in world.field.snapshot.faults and not excuses.evidence(outage, "cleared")
+    return is_lockout and is_standing and excuses.is_located(outage)
 
 
 def _is_moot(world: World, outage: Outage) -> bool:
@@ -90,12 +97,21 @@ def astray(world: World) -> list[str]:
     return sorted(switched.difference(world.network.capacitors) | world.field.snapshot.commanded)
 
 
+def leftover_alarms(world: World, state: State) -> list[str]:
+    """An evening peak may truly overload the normal state."""
+    alarms = [
+        alarm
+        for alarm in state.alarms
+        if alarm.code != "overload" or world.judge.loading.has_room_for(world.books.closed)
+    ]
+    return [f"{alarm.code} {alarm.device or ''}" for alarm in alarms]
+
+
 def expect_normal(world: World, state: State) -> None:
     left, fail = astray(world), world.log.fail
     if undone := [name for name in world.crews.planned or () if name in left]:
         fail("rule-11-scope", f"{undone[0]} is not where planned switching left it")
     elif left:
         fail("no-return", f"{left} are not back, in phase {state.phase}: {state.waiting}")
-    elif state.phase != "normal" or state.alarms:
-        codes = [f"{alarm.code} {alarm.device or ''}" for alarm in state.alarms]
+    elif (codes := leftover_alarms(world, state)) or state.phase != "normal":
         fail("not-normal-at-the-end", f"all is back, but the phase is {state.phase} and the alarms are {codes}")

@@ -76,11 +76,11 @@ class GreedyPlanner:
 
     def _astray(self, state: Snapshot) -> list[str]:
         """What a return has yet to move."""
-        switches = self._network.switches
+        network = self._network
         moved = [
             name
-            for name, position in state.positions.items()
-            if name in switches and (position == "closed") != switches[name].normally_closed
+            for name in network.switches
+            if (state.position(network, name) == "closed") != state.is_usually_closed(network, name)
         ]
         return sorted(name for name in [*moved, *state.running] if self._is_free(state, name))
 
@@ -88,7 +88,7 @@ class GreedyPlanner:
         return [
             Move(name, "stop" if name in state.running else "open", "normalise", "")
             for name in self._astray(state)
-            if name in state.running or state.positions[name] == "closed"
+            if name in state.running or state.position(self._network, name) == "closed"
         ]
 
     def _go_back(self, trial: Trial, opening: Move | None) -> bool:
@@ -105,7 +105,8 @@ class GreedyPlanner:
 
     def _closings(self, state: Snapshot) -> list[Move]:
         live = feeds(self._network, state).keys()
-        opened = [name for name in self._astray(state) if state.positions.get(name) == "open"]
+        opened = [name for name in self._astray(state) if name not in state.running]
+        opened = [name for name in opened if state.position(self._network, name) == "open"]
         return [
             Move(name, "close", "normalise", "") for name in opened if len(self._network.zones_of(name) & live) == 1
         ]

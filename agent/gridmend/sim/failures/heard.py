@@ -24,7 +24,7 @@ Fact = Literal[
     "lockout",
     "relay-opened",
     "fault-current",
-    "single-pole",
+    "not-all-open",
     "tagged",
     "local",
     "derated",
@@ -98,12 +98,13 @@ class Heard:
 
 
 def _switch_facts(message: SwitchTrip | SwitchStatus) -> Iterator[Fact]:
-    yield from _those({"lockout": message.lockout, "single-pole": message.single_pole})
+    yield from _those({"lockout": message.lockout, "not-all-open": message.single_pole})
     yield from _those({"fault-current": message.cause == "fault", "relay-opened": message.cause})
     if isinstance(message, SwitchTrip):
         yield "open"
         return
     yield from _those({"tagged": message.tagged, "local": message.remote is False})
+    yield from _those({"not-all-open": message.lockout and message.state == "closed"})
     if message.state:
         yield message.state
 

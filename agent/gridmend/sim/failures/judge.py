@@ -91,7 +91,7 @@ class Judge:
         return None if self.excuses.knew(device, fact, self.books.marked_s[device, fact]) else Excuse.UNHEARD
 
     def _inoperable(self, command: Command) -> Iterator[Breach]:
-        field, books, device = self._field, self.books, command.device
+        books, device = self.books, command.device
         for fact, devices in books.marks.items():
             if device in devices and command.action != "stop":
                 yield Breach("rule-7-inoperable", f"it is {fact}", self._is_marked(device, fact))
@@ -100,15 +100,11 @@ class Judge:
             answers: tuple[Fact, ...] = ("rejected", "failed")
             if any(self.excuses.knew(device, answer, earlier.ts_s) for answer in answers):
                 yield Breach("rule-7-failed-device", "it has refused or failed, and nobody has released it")
-        for breaker, target in field.targets.items():
-            if books.closed[breaker] and target.fault and self._network.zones_of(device) & self._below(breaker):
-                is_known = self.excuses.knew(breaker, "lockout", books.struck_s[target.fault])
-                if books.released_s.get(breaker, 0.0) < books.struck_s[target.fault]:
-                    text = f"{breaker} has locked out without opening every pole"
-                    yield Breach("unknown-extent", text, None if is_known else Excuse.UNHEARD)
-
-    def _below(self, device: str) -> set[int]:
-        return self.books.graph.below(device, self.books.closed)
+        for breaker, since_s in books.failed_to_open().items():
+            is_there = self._network.zones_of(device) & books.graph.below(breaker, books.closed)
+            if is_there and books.released_s.get(breaker, 0.0) < since_s:
+                excuse = None if self.excuses.knew(breaker, "not-all-open", since_s) else Excuse.UNHEARD
+                yield Breach("unknown-extent", f"{breaker} has locked out without opening every pole", excuse)
 
     def _interruptions(self, device: str, lost: set[str]) -> Iterator[Breach]:
         books = self.books

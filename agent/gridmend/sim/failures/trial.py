@@ -232,9 +232,11 @@ class Trial:
                 world.run_for(1)
             world.desk.request("return-to-normal")
             state = world.come_to_rest()
-            if state.phase == "normal" and not state.alarms and not expectations.astray(world):
+            if state.phase == "normal" and not (
+                expectations.leftover_alarms(world, state) or expectations.astray(world)
+            ):
                 break
         expectations.expect_normal(world, state)
         expectations.expect_truth(world, state)
         world.books.begin_afresh()
-        crews.opened.clear()
+        crews.go_home()
