@@ -18,6 +18,7 @@ class Crews:
         self._agenda = self._field.agenda
         self.reported: set[str] = set()  # locations that stand, true or not
         self.opened: set[str] = set()
+        self.has_moved_a_tie = False  # the way back is then no longer the agent's alone
         self.planned: tuple[str, str] | None = None  # the tie that is closed, and the switch that is open
         self._withdrawn: dict[str, FaultLocation] = {}
 
@@ -83,6 +84,7 @@ class Crews:
             self._move(device, True)
 
     def _move(self, device: str, closed: bool) -> None:
+        self.has_moved_a_tie |= not (self._books.resting[device] and self._books.normal[device])
         self._gateway.publish()
         self._gateway.publish(self._field.move_by_hand(device, closed, self._agenda.now_s))
         if closed:
@@ -134,6 +136,7 @@ class Crews:
     def go_home(self) -> None:
         self.opened.clear()
         self._withdrawn.clear()
+        self.has_moved_a_tie = False
 
     def choose_planned_switching(self) -> tuple[str, str] | None:
         """A tie to close and a switch to open after it, so that nothing goes dark."""
@@ -155,3 +158,4 @@ class Crews:
     def switch_as_planned(self, device: str, closed: bool) -> None:
         self._books.resting[device] = closed
         self._move(device, closed)
+        self.has_moved_a_tie = False

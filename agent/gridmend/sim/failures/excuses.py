@@ -70,7 +70,7 @@ class Excuses:
         last = [trip for trip in trips if trip.at_s == trips[-1].at_s]  # two in series may have opened
         if not all(self.knew(trip.device, "open", trip.at_s) for trip in last):
             return Excuse.UNHEARD
-        if any(self.is_released_for(trip, device) for trip in last):
+        if any(self.is_released_for(trip, device) for trip in trips if trip in last or trip.zones):
             return Excuse.TRIAL_CLOSE
         if any(self.locations(trip) for trip in last):
             return Excuse.WRONG_LOCATION

@@ -81,14 +81,21 @@ def _permits(world: World, outage: Outage) -> bool:
     excuses.sent_s = world.agenda.now_s
     is_lockout = outage.reason == "fault" and not outage.by_hand and excuses.knew(outage.device, "lockout", outage.at_s)
     is_standing = outage.fault in world.field.snapshot.faults and not excuses.evidence(outage, "cleared")
-    return is_lockout and is_standing and excuses.is_located(outage)
+    if not (is_lockout and is_standing and outage.fault and world.network.zones_of(outage.fault) & outage.zones):
+        return False
+    return (
+        outage.fault in excuses.locations(outage)
+        if outage.fault in world.crews.reported
+        else excuses.is_located(outage)
+    )
 
 
 def _is_moot(world: World, outage: Outage) -> bool:
     """The breakers of a lost source, and the isolation that the agent waits for, add nothing to their cause."""
     if outage.reason == "loss-of-source":
         return outage.device in world.network.switches and outage.device not in world.field.equipment.loss_of_voltage_s
-    return outage.reason == "opening" and outage.was_dark and world.policy.isolation == "observe"
+    is_isolation = outage.reason == "opening" and outage.was_dark and world.policy.isolation == "observe"
+    return is_isolation and not world.judge.heard.has(outage.device, "lockout", outage.at_s)
 
 
 def astray(world: World) -> list[str]:

@@ -35,6 +35,7 @@ class Link:
         self._retained: dict[str, tuple[Packet, float]] = {}
         self._history: deque[tuple[Packet, float]] = deque(maxlen=150)
         self._batch: list[Inbound] = []
+        self._newest_s: dict[str, float] = {}
         self._connections = 0
         self._in_order_s = self._ticks_s = 0.0
         self._command: Command | None = None
@@ -150,9 +151,11 @@ class Link:
     def _hand_over(self, packet: Packet, sent_s: float) -> None:
         message = parse_inbound(self._network.name, packet.topic, packet.payload)
         self._log.note(lambda: _described(message, packet.retain, self._agenda.now_s))
-        is_prompt = not packet.retain and self._agenda.now_s - sent_s < 1 and not self._dialect
-        if is_prompt and isinstance(message, SwitchStatus) and abs(message.ts_s - sent_s) > PLAINLY_SKEWED_S:
-            self.skewed.add(message.device)
+        if isinstance(message, SwitchStatus) and message.ts_s > self._newest_s.get(message.device, 0.0):
+            self._newest_s[message.device] = message.ts_s  # an older one may be no more than a late repeat
+            is_prompt = not packet.retain and self._agenda.now_s - sent_s < 1 and not self._dialect
+            if is_prompt and abs(message.ts_s - sent_s) > PLAINLY_SKEWED_S:
+                self.skewed.add(message.device)
         self.on_delivery(message, sent_s)
         self._shell.feed(Received(message, packet.retain))
 

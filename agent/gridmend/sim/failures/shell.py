@@ -88,8 +88,9 @@ class Shell:
             case PlanMessage():
                 steps = ", ".join(f"{step.at_s:.0f} {step.action} {step.device}" for step in effect.steps)
                 self._log.note(f"  agent: {effect.kind} {effect.plan_id} {effect.status}: {steps}")
-                if effect.status == "executing" and effect.kind != "isolation":
-                    self._log.note(f"  agent: loading from {effect.loading_basis}")
+                if effect.kind != "isolation" and (effect.status == "executing" or not steps):
+                    whys = [*effect.warnings, *(area.why for area in effect.dark)]
+                    self._log.note(f"  agent: loading from {effect.loading_basis}; {'; '.join(whys)}")
             case Notice():
                 self._log.note(f"  agent: {effect.severity} {effect.code}: {effect.text}")
             case Dropped():

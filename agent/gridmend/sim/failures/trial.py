@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from random import Random
 
+from gridmend.messages.outbound import State
 from gridmend.sim.agenda import Agenda
 from gridmend.sim.equipment import DAY_S, EVENING_PEAK_S
 from gridmend.sim.failures import expectations, incidents, troubles
@@ -181,15 +182,16 @@ class Trial:
         if not self._is_ordinary:
             if state.phase == "held" or state.paused:
                 world.desk.request("resume")
-            world.desk.release_all(state, self._kept_from_the_agent())
+            world.desk.release_all(state, self._kept_from_the_agent(state))
             state = world.come_to_rest()
         expectations.expect_truth(world, state)
         expectations.expect_restoration(world, "load-left-dark" + "-on-an-ordinary-day" * self._is_ordinary)
 
-    def _kept_from_the_agent(self) -> set[str]:
+    def _kept_from_the_agent(self, state: State) -> set[str]:
         """Planned switching, the crews' points of isolation, and the breakers of a lost source."""
         world = self._world
         isolating = world.crews.opened.intersection(world.crews.edge_of(world.field.snapshot.faults))
+        isolating -= {reason.device for reason in state.dark_reasons if reason.releasable}
         kept = isolating.union(world.crews.planned or ()) - world.judge.excuses.last_commands.keys()
         return kept | world.books.graph.edge(
             world.network.sources[name].zone for name in world.field.snapshot.lost_sources
@@ -214,21 +216,24 @@ class Trial:
             trouble(world)
 
     def _needs_the_crews(self) -> bool:
-        """The agent cannot move a manual switch, nor go back to a state that is at its limits."""
+        """The agent cannot move a manual switch, undo what crews did with ties, or go back to a state that is at its limits."""
         world = self._world
         has_room = world.judge.loading.has_room_for(world.books.resting)
-        return not has_room or any(name not in world.network.remote for name in expectations.astray(world))
+        is_manual = any(name not in world.network.remote for name in expectations.astray(world))
+        return is_manual or world.crews.has_moved_a_tie or not has_room
 
     def _return_to_normal(self) -> None:
         world, crews = self._world, self._world.crews
         for attempt in range(RETURNS):
             crews.put_back(everything=attempt > 0 and self._needs_the_crews())
+            if attempt:
+                world.poll()
             state = world.come_to_rest()
             for element in state.faults:  # what the agent has inferred, the patrol has now seen to be sound
                 crews.withdraw(element)
             for device in sorted(crews.opened):
                 world.desk.request("release", device)
-            if world.desk.release_all(state, self._kept_from_the_agent() | crews.opened, with_alarms=attempt > 0):
+            if world.desk.release_all(state, self._kept_from_the_agent(state) | crews.opened, with_alarms=attempt > 0):
                 world.run_for(1)
             world.desk.request("return-to-normal")
             state = world.come_to_rest()
