@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 # Many tests wait on a broker or another process, so there are more workers than cores.
 JOBS ?= $(shell $(PYTHON) -c 'import os; print((os.cpu_count() or 1) * 3 // 2)')
-SEEDS ?= 2000
+SEEDS ?= 20000
 
 .PHONY: demo test lint schemas seeds studies
 
@@ -16,7 +16,7 @@ test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
 
 seeds: $(VENV)/.dev
-	$(BIN)/python -m gridmend.sim.failures tests/sim/hamlet/site.toml --seeds $(SEEDS)
+	$(BIN)/python -m gridmend.sim.failures --seeds $(SEEDS) --jobs $(shell $(PYTHON) -c 'import os; print(os.cpu_count() or 1)')
 
 studies: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.study

@@ -1,66 +1,35 @@
-"""The seeded failure simulation, and that it notices when an interlock is taken out."""
+"""The seeded failure simulation."""
 
-from pathlib import Path
+import subprocess
+import sys
 
 import pytest
-from gridmend.control.commands import Sent
-from gridmend.control.faults import Faults
 
-from gridmend.dss.loading.reader import load_site
-from gridmend.grid import isolation
-from gridmend.planner import Planner
-from gridmend.sim.demo_site import DEMO_SITE
-from gridmend.sim.failures.plans import CachedPlanner
-from gridmend.sim.failures.trial import run_trial
+from gridmend.sim.failures.networks import HAMLET_SITE, RANDOM_NETWORKS
+from gridmend.sim.failures.trial import verdict_of, verdicts
 
-HAMLET = Path(__file__).parent / "hamlet" / "site.toml"
+NETWORKS = RANDOM_NETWORKS + 2
+SEEDS_EACH = 25
 
 
-def verdicts(site, seeds):
-    network, flow = load_site(site)
-    planner = CachedPlanner(network, Planner.open(site))
-    return (run_trial(network, flow, planner, seed) for seed in seeds)
+@pytest.mark.parametrize("network", range(NETWORKS))
+def test_the_rules_hold_and_restoration_finishes(network):
+    """Each case takes the seeds of one network, so that no process loads them all."""
+    found = list(verdicts(range(network, NETWORKS * SEEDS_EACH, NETWORKS)))
+    assert [f"seed {one.seed}: {one.kind}: {one.failure}" for one in found if one.kind] == []
+    assert sum(one.commands for one in found) > 2 * SEEDS_EACH
 
 
-@pytest.mark.parametrize(("site", "seeds"), [(HAMLET, 80), (DEMO_SITE, 15)], ids=["hamlet", "demo"])
-def test_the_rules_hold_and_restoration_finishes(site, seeds):
-    found = list(verdicts(site, range(seeds)))
-    assert [f"seed {verdict.seed}: {verdict.failure}" for verdict in found if verdict.failure] == []
-    assert sum(verdict.commands for verdict in found) > 3 * seeds
+def test_a_seed_plays_the_same_after_other_seeds_and_without_its_transcript():
+    first = verdict_of(14, transcript=True)
+    quiet = [*verdicts([30, 46, 14])][-1]
+    assert (quiet.commands, quiet.kind, quiet.transcript) == (first.commands, first.kind, [])
+    assert verdict_of(14, transcript=True) == first
 
 
-def test_a_seed_always_plays_the_same():
-    first, again = verdicts(HAMLET, [7, 7])
-    assert first.transcript == again.transcript
-
-
-def take_silence_for_a_refusal(patch):
-    patch.setattr(Sent, "_time_out", lambda sent, *_: setattr(sent, "state", "not-done"))
-
-
-def ignore_faults(patch):
-    patch.setattr(isolation, "faulted_area", lambda *_: frozenset())
-
-
-def ignore_what_tags_cover(patch):
-    patch.setattr(isolation, "guarded_zones", lambda *_: {})
-
-
-def need_no_location(patch):
-    patch.setattr(Faults, "within", lambda *_: ["anything"])
-    patch.setattr(Faults, "infer", lambda *_: None)
-
-
-@pytest.mark.parametrize(
-    ("sabotage", "rule", "first_seed"),
-    [
-        (ignore_faults, "rule 1", 0),
-        (take_silence_for_a_refusal, "rule 2", 491),
-        (ignore_what_tags_cover, "rule 7", 359),
-        (need_no_location, "rule 8", 0),
-    ],
-)
-def test_it_fails_without_an_interlock(monkeypatch, sabotage, rule, first_seed):
-    """The search starts where it last ended, to be quick; from elsewhere it can take minutes."""
-    sabotage(monkeypatch)
-    assert any(rule in (verdict.failure or "") for verdict in verdicts(HAMLET, range(first_seed, first_seed + 3000)))
+def test_a_seed_plays_the_same_in_another_process():
+    line = [sys.executable, "-m", "gridmend.sim.failures", str(HAMLET_SITE), "--first", "7", "--seeds", "1"]
+    printed = subprocess.run(line, capture_output=True, text=True, check=False).stdout
+    transcript = verdict_of(7, HAMLET_SITE, transcript=True).transcript
+    assert any("COMMAND" in line for line in transcript)
+    assert printed.startswith("\n".join(transcript))

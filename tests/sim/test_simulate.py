@@ -64,6 +64,15 @@ def test_faults_come_by_message_and_nothing_retained_is_obeyed(tmp_path):
             assert not bus.bodies(ROOT + "ack/")
 
 
+def test_its_relays_reclose_in_real_time(tmp_path):
+    options = ("--dead-time-s", "0.2", "--voltage-sensor", "line.sw_hill")
+    with Mosquitto(tmp_path) as mosquitto, simulating(mosquitto, *options) as bus:
+        bus.publish(ROOT + "sim/fault/line.mill_road", '{"state": "struck"}')
+        bus.wait_for(ROOT + "switch-trip/line.brk_mill", lockout=True)
+        bus.wait_for(ROOT + "voltage-status/line.sw_hill", side1="dead", side2="dead")
+        assert [trip["lockout"] for trip in bus.bodies(ROOT + "switch-trip/")] == [False, True]
+
+
 def test_it_reports_again_to_a_broker_that_has_restarted(tmp_path):
     with Mosquitto(tmp_path) as mosquitto, simulating(mosquitto, "--report-every-s", "3600"):
         mosquitto.kill()
@@ -78,6 +87,9 @@ def test_it_reports_again_to_a_broker_that_has_restarted(tmp_path):
         ([], "cannot connect to the broker"),
         (["--fault", "line.mil_road"], "Did you mean 'line.mill_road'"),
         (["--stuck", "line.mill_road"], "neither a switch nor a remote device"),
+        (["--voltage-sensor", "line.mill_road"], "is not a switch"),
+        (["--clock-offset", "line.brk_mill=nan"], "DEVICE=SECONDS"),
+        (["--clock-offset", "line.brk_mill"], "DEVICE=SECONDS"),
     ],
 )
 def test_bad_input_gives_one_message(options, cause):

@@ -64,7 +64,7 @@ class Equipment:
     voltage_sensors: set[str] = field(default_factory=set)
     loss_of_voltage_s: dict[str, float] = field(default_factory=dict)  # a switch opens after this long without supply
     run_on_s: dict[str, float] = field(default_factory=dict)  # a unit that reports, and how long it outlasts a trip
-    reconnect_s: float = 300.0  # of those units, once their supply is back
+    reconnect_s: float = 300.0  # of any grid-following unit, once their supply is back
     clock_offset_s: dict[str, float] = field(default_factory=dict)
     relay_offset_s: dict[str, float] = field(default_factory=dict)  # a relay's clock, against its gateway's
     load_curve: LoadCurve | None = None

@@ -14,6 +14,7 @@ class Indicators:
     def __init__(self, plant: Plant, telemetry: Telemetry) -> None:
         self._plant, self._telemetry, self._fitted = plant, telemetry, plant.equipment.indicators
         self.raised_s: dict[str, float] = {}  # when fault current last passed each latched one
+        self._supplied_s: dict[str, float] = {}  # since when it has had a steady supply
         plant.watchers.append(self._watch_supply)
 
     def sense(self, path: Iterable[str], amps: float) -> None:
@@ -27,24 +28,28 @@ class Indicators:
             agenda.after(indicator.reset_s, partial(self._reset, device, agenda.now_s))
             if not was_raised and not indicator.is_polled:
                 self._report(device)
-        self._await_restoration()
+            self._await_restoration(device)
 
     def poll(self) -> None:
         for device in sorted(self._fitted):
             if self._fitted[device].is_polled:
                 self._report(device)
 
-    def _watch_supply(self, change: Change) -> None:
-        if change.closed:
-            self._await_restoration()
+    def _watch_supply(self, _: Change) -> None:
+        for device in self.raised_s:
+            if not self._plant.network.zones_of(device) <= self._plant.supply.keys():
+                self._supplied_s.pop(device, None)
+            elif device not in self._supplied_s:
+                self._await_restoration(device)
 
-    def _await_restoration(self) -> None:
-        for device, raised_s in self.raised_s.items():
-            if self._fitted[device].resets_on_restoration:
-                self._plant.agenda.after(RESTORED_S, partial(self._reset_if_supplied, device, raised_s))
+    def _await_restoration(self, device: str) -> None:
+        agenda = self._plant.agenda
+        self._supplied_s[device] = agenda.now_s
+        if self._fitted[device].resets_on_restoration:
+            agenda.after(RESTORED_S, partial(self._reset_if_steady, device, agenda.now_s, self.raised_s[device]))
 
-    def _reset_if_supplied(self, device: str, raised_s: float) -> None:
-        if self._plant.network.zones_of(device) <= self._plant.supply.keys():
+    def _reset_if_steady(self, device: str, since_s: float, raised_s: float) -> None:
+        if self._supplied_s.get(device) == since_s:
             self._reset(device, raised_s)
 
     def _reset(self, device: str, raised_s: float) -> None:

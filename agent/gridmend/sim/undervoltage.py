@@ -23,14 +23,14 @@ class Undervoltage:
         for device, delay_s in self._equipment.loss_of_voltage_s.items():
             if (zone := plant.network.switches[device].zones[0]) in changed - self._live:
                 agenda.after(delay_s, partial(self._time_out, device, zone, agenda.now_s))
-        for unit, run_on_s in self._equipment.run_on_s.items():
-            if (zone := plant.network.ders[unit].zone) not in changed:
+        for name, unit in plant.network.ders.items():
+            if unit.zone not in changed or unit.grid_forming:
                 continue
-            if zone in self._live:
-                agenda.after(self._equipment.reconnect_s, partial(self._reconnect, unit, zone, agenda.now_s))
-            elif unit not in self._stopped:
-                plant.running_on.add(unit)
-                agenda.after(run_on_s, partial(self._stop, unit))
+            if unit.zone in self._live:
+                agenda.after(self._equipment.reconnect_s, partial(self._reconnect, name, unit.zone, agenda.now_s))
+            elif name in self._equipment.run_on_s and name not in self._stopped:
+                plant.running_on.add(name)
+                agenda.after(self._equipment.run_on_s[name], partial(self._stop, name))
         self._stopped = plant.snapshot.generation_off
 
     def _time_out(self, device: str, zone: int, since_s: float) -> None:
@@ -49,4 +49,5 @@ class Undervoltage:
         if self._changed_s[zone] == since_s and zone in self._live:
             self._stopped = plant.snapshot.generation_off - {unit}
             plant.snapshot = replace(plant.snapshot, generation_off=self._stopped)
-            self._telemetry.report(unit)
+            if unit in self._equipment.run_on_s:
+                self._telemetry.report(unit)
