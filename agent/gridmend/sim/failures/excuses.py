@@ -74,7 +74,7 @@ class Excuses:
             return Excuse.TRIAL_CLOSE
         if any(self.locations(trip) for trip in last):
             return Excuse.WRONG_LOCATION
-        return Excuse.MISLEADING_FLAGS if self._flags_mislead(last[-1]) else self.for_positions(device)
+        return Excuse.MISLEADING_FLAGS if self.flags_mislead(last[-1]) else self.for_positions(device)
 
     def for_hold(self, outage: Outage) -> Excuse | None:
         if not self.knew(outage.device, "open", outage.at_s):
@@ -109,7 +109,8 @@ class Excuses:
 
     def evidence(self, trip: Outage, fact: Fact) -> set[str]:
         found = self._heard.arrived(fact, trip.began_s - self._policy.ack_timeout_s - CLOCK_S, self.sent_s)
-        return {name for name in found if self._network.zones_of(name) & trip.extent}
+        area = trip.extent.union(self._network.zones_of(trip.fault) if trip.fault else ())  # a lower one may open first
+        return {name for name in found if self._network.zones_of(name) & area}
 
     def locations(self, trip: Outage) -> set[str]:
         """A standing fault's location is news again if a crew repeats it after the trip."""
@@ -126,7 +127,7 @@ class Excuses:
             return False
         return bool(has_sign and self.evidence(trip, "flag-down"))
 
-    def _flags_mislead(self, trip: Outage) -> bool:
+    def flags_mislead(self, trip: Outage) -> bool:
         if trip.fault in self._network.switches:  # flags cannot show that both its sides are faulted
             return bool(self.evidence(trip, "newly-up") or self.evidence(trip, "flag-down"))
         raised = {name for name in trip.path if self.knew(name, "flag-up", trip.began_s)}

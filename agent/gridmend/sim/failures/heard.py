@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Literal
 
 from gridmend.messages.inbound import (
@@ -41,7 +41,8 @@ Fact = Literal[
 
 
 class Heard:
-    def __init__(self) -> None:
+    def __init__(self, latching: Collection[str]) -> None:
+        self._latching = latching  # the other indicators speak once for each fault, and never say that they have reset
         self._times: dict[tuple[str, Fact], list[tuple[float, float]]] = defaultdict(list)  # sent and arrived
         self._standing: set[tuple[str, str]] = set()  # flags and locations, to tell news from a repeat
 
@@ -88,7 +89,8 @@ class Heard:
                 yield from _those({"newly-located": self._rises(message, message.state == "located")})
             case FaultIndicator():
                 yield "flag-up" if message.seen else "flag-down"
-                yield from _those({"newly-up": self._rises(message, message.seen)})
+                is_news = self._rises(message, message.seen) or message.device not in self._latching
+                yield from _those({"newly-up": message.seen and is_news})
 
     def _rises(self, message: FaultLocation | FaultIndicator, stands: bool) -> bool:
         key = message.topic, message.device

@@ -26,7 +26,7 @@ class Breach(NamedTuple):
 class Judge:
     def __init__(self, field: Field, transcript: Transcript) -> None:
         self._field, self._network, self._agenda, self._transcript = field, field.network, field.agenda, transcript
-        self.books, self.heard = Books(field), Heard()
+        self.books, self.heard = Books(field), Heard(field.equipment.indicators)
         self.excuses = Excuses(self.books, self.heard)
         self.loading = Loading(self.books, self.excuses)
         self._is_new_supply = False

@@ -32,8 +32,8 @@ class Desk:
     def release_all(self, state: State, but: Collection[str], *, with_alarms: bool = False) -> bool:
         """Hand back what the agent has set aside. False if there was nothing."""
         devices = {*state.blocked, *(reason.device for reason in state.dark_reasons if reason.releasable)}
-        devices.update(alarm.device for alarm in state.alarms if with_alarms)
-        chosen = sorted(device for device in devices if device and device not in but)
+        devices = devices.difference(but).union(alarm.device for alarm in state.alarms if with_alarms)
+        chosen = sorted(filter(None, devices))
         for device in chosen:
             self.request("release", device)
         return bool(chosen)

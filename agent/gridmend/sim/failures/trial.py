@@ -190,12 +190,11 @@ class Trial:
     def _kept_from_the_agent(self, state: State) -> set[str]:
         """Planned switching, the crews' points of isolation, and the breakers of a lost source."""
         world = self._world
-        isolating = world.crews.opened.intersection(world.crews.edge_of(world.field.snapshot.faults))
-        isolating -= {reason.device for reason in state.dark_reasons if reason.releasable}
-        kept = isolating.union(world.crews.planned or ()) - world.judge.excuses.last_commands.keys()
-        return kept | world.books.graph.edge(
-            world.network.sources[name].zone for name in world.field.snapshot.lost_sources
-        )
+        faults, graph = world.field.snapshot.faults, world.books.graph
+        kept = world.crews.opened.intersection(world.crews.edge_of(faults))
+        kept |= graph.edge(source.zone for name, source in world.network.sources.items() if name in faults)
+        kept -= {reason.device for reason in state.dark_reasons if reason.releasable}
+        return kept.union(set(world.crews.planned or ()) - world.judge.excuses.last_commands.keys())
 
     def _repair(self) -> None:
         world, crews = self._world, self._world.crews
@@ -216,7 +215,7 @@ class Trial:
             trouble(world)
 
     def _needs_the_crews(self) -> bool:
-        """The agent cannot move a manual switch, undo what crews did with ties, or go back to a state that is at its limits."""
+        """The agent cannot move a manual switch, undo what crews did with ties, or go back to near its limits."""
         world = self._world
         has_room = world.judge.loading.has_room_for(world.books.resting)
         is_manual = any(name not in world.network.remote for name in expectations.astray(world))
@@ -229,7 +228,8 @@ class Trial:
             if attempt:
                 world.poll()
             state = world.come_to_rest()
-            for element in state.faults:  # what the agent has inferred, the patrol has now seen to be sound
+            # What the agent has inferred, the patrol has now seen to be sound.
+            for element in (*state.faults, *(state.tripped if attempt else ())):
                 crews.withdraw(element)
             for device in sorted(crews.opened):
                 world.desk.request("release", device)
