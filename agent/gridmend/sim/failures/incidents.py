@@ -1,8 +1,10 @@
 """The ways in which an incident begins."""
 
+from collections.abc import Callable
 from functools import partial
 
 from gridmend.sim.equipment import Defect
+from gridmend.sim.failures.heard import Fact
 from gridmend.sim.failures.world import World
 from gridmend.sim.field import Locating
 from gridmend.sim.protection import BOLTED, Fault
@@ -104,15 +106,26 @@ def trial_close(world: World, element: str) -> None:
 
 def stale_release(world: World, element: str) -> None:
     """The trial close cannot be made, and much later it could."""
-    strike(world, element)
+    strike(world, element, fault=Fault(is_transient=world.random.random() < 0.5))
     world.run_for(30)
-    tripped = sorted(world.field.targets.keys() & world.network.switches.keys())
-    for device in tripped:
-        world.crews.mark(device, "local", True)
+    stall(world, sorted(world.field.targets.keys() & world.network.switches.keys()), partial(_release_lockouts, world))
+
+
+def stall(world: World, devices: list[str], permit: Callable[[], None]) -> None:
+    """An operator gives a permission that cannot be used for hours: the agent is paused, or these are out of use."""
+    obstacles: tuple[Fact | None, ...] = ("local", "tagged", "unknown", None)
+    if obstacle := world.random.choice(obstacles):
+        for device in devices:
+            world.crews.mark(device, obstacle, True)
+    else:
+        world.desk.request("pause")
     world.run_for(20)
-    _release_lockouts(world)
-    world.sleep_for(world.random.uniform(1800, 7200))
-    world.crews.unmark_all()
+    permit()
+    world.sleep_for(world.random.uniform(3600, 10_800))
+    if obstacle:
+        world.crews.unmark_all()
+    else:
+        world.desk.request("resume")
 
 
 def _release_lockouts(world: World) -> None:

@@ -217,14 +217,9 @@ def early_return(world: World) -> None:
 
 
 def stalled_return(world: World) -> None:
-    """A switch that it needs is in local control for hours."""
     books = world.books
     if device := world.pick(name for name in world.network.switches if books.closed[name] != books.resting[name]):
-        world.crews.mark(device, "local", True)
-        world.run_for(20)
-        world.desk.request("return-to-normal")
-        world.sleep_for(world.random.uniform(3600, 10_800))
-        world.crews.unmark_all()
+        incidents.stall(world, [device], partial(world.desk.request, "return-to-normal"))
         world.come_to_rest()
 
 
