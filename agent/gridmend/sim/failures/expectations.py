@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from gridmend.messages.outbound import State
-from gridmend.sim.failures.books import Outage
+from gridmend.sim.failures.books import LATE_S, Outage
 from gridmend.sim.failures.world import World
 
 WORTH_OPERATIONS = 8  # a zone must be worth this many operations before leaving it dark is a failure
@@ -30,6 +30,18 @@ def expect_truth(world: World, state: State) -> None:
         fail("state-phase", "it is restored while nothing is")
     if silent := world.link.skewed - world.shell.alarmed:
         fail("rule-10-no-clock-alarm", f"no alarm has named {min(silent)}, whose clock is minutes out")
+
+
+def expect_openings_to_count(world: World) -> None:
+    """Rule 10, while clocks are still wrong: an opening that was delivered counts, whatever its `ts`."""
+    books, heard, state = world.books, world.judge.heard, world.shell.state
+    for outage in books.holding:
+        is_delivered = heard.arrival_s(outage.device, "open", outage.at_s) < world.agenda.now_s - LATE_S
+        if outage.was_dark or not is_delivered or books.closed.get(outage.device, True):
+            continue
+        usual = "closed" if books.normal[outage.device] else "open"
+        if outage.device in world.network.switches and state.positions.get(outage.device, usual) == "closed":
+            world.log.fail("rule-10-opening-ignored", f"it shows {outage.device} as closed")
 
 
 def expect_restoration(world: World, kind: str) -> None:

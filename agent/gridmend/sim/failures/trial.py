@@ -139,6 +139,7 @@ class Trial:
         for _ in range(int(2 * TROUBLES_S / ROUND_S) + 1):
             world.run_for(ROUND_S)
             self._isolate_if_observed()
+        expectations.expect_openings_to_count(world)
         if self._is_ordinary and begin is incidents.flagged_fault and self._flags_have_told_all():
             world.come_to_rest()
             expectations.expect_restoration(world, "load-left-dark-on-flags")
