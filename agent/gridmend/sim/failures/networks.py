@@ -11,6 +11,7 @@ from typing import NamedTuple
 from gridmend.dss.loading.reader import load_site
 from gridmend.dss.power_flow import PowerFlow
 from gridmend.grid.network import Network
+from gridmend.grid.snapshot import Snapshot
 from gridmend.planner import Planner
 from gridmend.sim.demo_site import DEMO_SITE
 
@@ -25,6 +26,13 @@ class Ground(NamedTuple):
     network: Network
     flow: PowerFlow
     planner: Planner
+
+    def forget(self) -> None:
+        """A solution's last digits depend on the loads at which the engine last built its matrix: build it anew."""
+        for flow in (self.flow, self.planner.power_flow):
+            for snapshot in (Snapshot(positions=dict.fromkeys(self.network.switches, "open")), Snapshot()):
+                flow.reset()
+                flow.solve(snapshot)
 
 
 @cache

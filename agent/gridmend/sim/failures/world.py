@@ -31,7 +31,6 @@ class World:
     ) -> None:
         network = self.network = setting.network
         self.agenda, self.log, self.random, self.policy = agenda, log, random, network.site.policy
-        flow.reset()
         self.field = Field(network, flow, setting.equipment, agenda)
         self.judge = Judge(self.field, log)
         self.books = self.judge.books
