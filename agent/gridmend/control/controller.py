@@ -133,7 +133,9 @@ class Controller:
         memory = self._memory
         reconcile(turn, memory)
         ended = memory.incidents.review(turn, memory.openings, memory.faults, memory.history)
-        memory.openings.forget({number for incident in memory.incidents for number in incident.openings}, ended)
+        memory.openings.forget(
+            {number for incident in memory.incidents for number in incident.openings}, memory.incidents.zones(), ended
+        )
 
     def _decide(self, turn: Turn, is_report: bool) -> None:
         memory = self._memory

@@ -43,8 +43,9 @@ class Incident:
     openings: set[int] = field(default_factory=set)  # by number
     zones: set[int] = field(default_factory=set)  # all that its openings have left dark, restored since or not
     loads: set[str] = field(default_factory=set)  # likewise
-    causes: set[str] = field(default_factory=set)  # the faults, lost sources and releases that keep it open
-    moved: dict[str, bool] = field(default_factory=dict)  # by the agent, each with whether it was closed before
+    causes: set[str] = field(default_factory=set)  # the faults and lost sources that keep it open
+    releases: set[str] = field(default_factory=set)  # so do these, until their zones are live or they lapse
+    moved: set[str] = field(default_factory=set)  # by the agent
     returnable: set[str] = field(default_factory=set)  # the faults that were repaired when the return was asked for
     returning_openings: set[int] = field(default_factory=set)  # the openings that had no cause left then
     progress_s: float = NEVER_S
@@ -53,10 +54,9 @@ class Incident:
     def members(self, openings: Openings) -> list[Opening]:
         return [opening for opening in openings if opening.number in self.openings]
 
-    def scope(self, network: Network, openings: Openings) -> dict[str, bool]:
-        """What a return may move, each with whether it is to end closed."""
-        tripped = (it.device for it in self.members(openings) if it.is_open and it.was_in_service)
-        return {device: device not in network.formers for device in tripped} | self.moved
+    def scope(self, openings: Openings) -> set[str]:
+        """What a return may move: that, what tripped, and what was released."""
+        return self.moved.union(opening.device for opening in self.members(openings) if opening.is_open)
 
     def repaired(self, network: Network, openings: Openings, faults: Faults) -> set[str]:
         """Faults that are cleared, in zones that have stayed dark."""
@@ -94,8 +94,8 @@ class Incidents:
     def latest_id(self, states: Collection[IncidentState] = UNREPAIRED) -> str | None:
         return next((incident.incident_id for incident in reversed(self.among(states))), None)
 
-    def zones_in_hand(self) -> set[int]:
-        return {zone for incident in self.among(UNREPAIRED) for zone in incident.zones}
+    def zones(self, states: Collection[IncidentState] = TRANSITIONS.keys()) -> set[int]:
+        return {zone for incident in self.among(states) for zone in incident.zones}
 
     def apply(self, incident: Incident, event: IncidentEvent) -> None:
         state = TRANSITIONS[incident.state].get(event, incident.state)
@@ -120,9 +120,7 @@ class Incidents:
 
     # What is moved
 
-    def note_move(
-        self, turn: Turn, step: Step, incident_id: str | None, *, was_closed: bool, energised: set[int]
-    ) -> None:
+    def note_move(self, turn: Turn, step: Step, incident_id: str | None, *, energised: set[int]) -> None:
         """Incidents that share a device can only be put back together, so they become one."""
         zones = energised or turn.network.zones_of(step.device)
         owners = [it for it in self.all if step.device in it.moved]
@@ -130,13 +128,8 @@ class Incidents:
             owners += [it for it in self.all if it not in owners and it.zones & zones][-1:]
         owners = owners or [it for it in self.all if it.incident_id == incident_id] or self.all[-1:]
         incident = self._merged(owners) if owners else self._begin(turn, step.device)
-        incident.moved.setdefault(step.device, was_closed)
+        incident.moved.add(step.device)
         incident.progress_s = turn.now_s
-
-    def disown(self, device: str) -> None:
-        """Someone else has closed it, so it is no longer the agent's to put back."""
-        for incident in self.all:
-            incident.moved.pop(device, None)
 
     def rename_latest(self, incident_id: str) -> None:
         if self.all:
@@ -173,9 +166,10 @@ class Incidents:
             first.zones |= other.zones
             first.loads |= other.loads
             first.causes |= other.causes
+            first.releases |= other.releases
             first.returnable |= other.returnable
             first.returning_openings |= other.returning_openings
-            first.moved = other.moved | first.moved
+            first.moved |= other.moved
             if first.state not in UNREPAIRED and other.state in UNREPAIRED:
                 first.state, first.aborted_by = other.state, other.aborted_by
             self.all.remove(other)
@@ -190,7 +184,7 @@ class Incidents:
             return
         if incident is None:
             devices = {opening.device, *opening.area.values()}
-            touched = [it for it in self.all if it.zones & opening.area.keys() or devices & it.moved.keys()]
+            touched = [it for it in self.all if it.zones & opening.area.keys() or devices & it.moved]
             is_outage = bool(opening.zones or opening.loads)
             if not (touched or is_outage):
                 return
@@ -232,40 +226,38 @@ class Incidents:
         members = incident.members(openings)
         causes = {element for opening in members for element in opening.evidence.standing(faults)}
         causes |= {opening.device for opening in members if opening.has_dead_supply}
-        causes |= {opening.device for opening in _releases(incident, openings)}
-        if new := causes - incident.causes:
+        releases = {opening.device for opening in _releases(incident, openings)}
+        if new := (causes - incident.causes) | (releases - incident.releases):
             self._take_outage(turn, incident, min(new))
-        incident.causes = causes
-        if not causes:
+        # A return that was asked for with only a release left goes on to its end.
+        is_mended = bool(incident.causes) or incident.state != "part-returning"
+        incident.causes, incident.releases = causes, releases
+        if not (causes or releases) and is_mended:
             self.apply(incident, "cleared")
+        if not causes and (not releases or incident.state in RETURNING):
             history.count_as_healthy(incident.loads)
 
     def _is_put_back(self, network: Network, incident: Incident, openings: Openings, history: History) -> bool:
         members = incident.members(openings)
-        others = [opening for opening in openings if opening not in members]
+        # A return has done all that it may once only the holds of others are left.
+        is_returning = incident.state in RETURNING
+        others = [opening for opening in openings if is_returning and not self.of(opening)]
         dark = {zone for opening in members for zone in opening.zones}.difference(*(it.zones for it in others))
-        if incident.state == "part-returning":
+        if incident.state == "part-returning" and incident.causes:
             waiting = [it for it in members if it.number in incident.returning_openings and it.kind != "deliberate"]
             is_back = all(dark.isdisjoint(network.zones_of(element)) for element in incident.returnable)
             return is_back and not any(it.zones & dark or it.is_open for it in waiting if not it.is_unit)
-        return not dark and not left_abnormal(network, incident.scope(network, openings), history)
+        return not dark and not any(_is_abnormal(network, history, device) for device in incident.scope(openings))
 
 
-def left_abnormal(network: Network, scope: Mapping[str, bool], history: History) -> list[str]:
-    return [
-        device
-        for device, closed in sorted(scope.items())
-        if device in history.likely.commanded
-        or (not _is_setting(network, device) and history.is_closed(network, device) != closed)
-    ]
+def _is_abnormal(network: Network, history: History, device: str) -> bool:
+    if device in network.regulators or device in network.capacitors:
+        return device in history.likely.commanded
+    return history.is_closed(network, device) != history.is_usually_closed(network, device)
 
 
 def _is_mended(opening: Opening, faults: Faults) -> bool:
     return not opening.has_dead_supply and not opening.evidence.standing(faults, explaining=True)
-
-
-def _is_setting(network: Network, device: str) -> bool:
-    return device in network.regulators or device in network.capacitors
 
 
 def _is_the_agents(opening: Opening) -> bool:

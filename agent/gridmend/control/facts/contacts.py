@@ -61,18 +61,24 @@ class Contacts:
             if trip.lockout or self.told or not is_shown_open:
                 self.bar_s = max(self.bar_s, stamp.came_s if trip.lockout else stamp.latest_s)
             self.is_lockout_unconfirmed |= is_switch and trip.lockout and not is_shown_open
-            self.unsure = self.reported == "unknown"
+            self.unsure = self.reported == "unknown" or (
+                self.shows_lockout and self.is_lockout_unconfirmed and self.reported == "closed"
+            )
             self._open(stamp)
         self._tell(TripReport(stamp, trip.cause, trip.lockout))
 
     def take_status(self, status: SwitchStatus, stamp: Stamp) -> None:
         was_open, is_newest = self.position == "open", stamp.earliest_s >= self.reported_s and not stamp.is_refused
+        if status.state == "closed" and status.lockout and not self.shows_lockout and status.cause != "loss-of-source":
+            self.shows_lockout = self.is_lockout_unconfirmed = True  # it has failed to open, whatever its clock says
+            self.unsure, self.lockout_heard_s = self.unsure or was_open, stamp.arrived_s
         if status.state:
             self.take_position(status.state, stamp)
         if status.single_pole or (status.single_pole is False and is_newest):
             self.single_pole = status.single_pole
         if was_open and self.position == "closed":
-            self.is_flag_latched = self.shows_lockout = bool(status.lockout) and self.shows_lockout
+            self.shows_lockout &= bool(status.lockout)
+            self.is_flag_latched = self.shows_lockout and not self.is_lockout_unconfirmed
         if status.lockout is False and is_newest and stamp.corrected_s >= self.bar_s:
             self.shows_lockout = self.is_flag_latched = self.is_lockout_unconfirmed = False
         if is_newest or status.state != "closed":
@@ -82,7 +88,7 @@ class Contacts:
         is_open, is_dead_supply = self.position == "open", status.cause == "loss-of-source"
         if status.lockout and not self.shows_lockout:
             self.shows_lockout, self.lockout_heard_s = True, stamp.arrived_s
-            self.is_lockout_unconfirmed = not is_dead_supply and (not is_open or self.reported != "open")
+            self.is_lockout_unconfirmed |= not is_dead_supply and (not is_open or self.reported != "open")
         lockout = self.shows_lockout and not self.is_flag_latched
         is_news = (lockout and "lockout" not in self.told) or (status.cause and status.cause not in self.told)
         if is_news and (is_open or (is_dead_supply and lockout)):
@@ -125,6 +131,7 @@ class Contacts:
         if stamp.is_refused or not is_newest or (self.position == "open" and not is_newer):
             # It cannot be placed in time, so the device may have been closed: with a tie, that is a loop.
             self.unsure |= self.position != "closed" and not self.told and (stamp.is_refused or stamp.is_late)
+            self.unsure |= is_newest and self.is_lockout_unconfirmed  # it may have failed to open
             return False
         if self.position == "open":
             self.is_lockout_unconfirmed &= stamp.arrived_s < self.bar_s + MAX_LATE_S

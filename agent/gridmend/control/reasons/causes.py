@@ -12,6 +12,7 @@ from gridmend.control.turn import Turn
 from gridmend.grid.isolation import faulted_area
 from gridmend.grid.snapshot import Snapshot
 
+LOST_CLOSE = "may have closed while it was out of sight, and been opened by hand"
 RELEASABLE = ("reclosing", "not-located", "too-old", "shed", "opened")
 
 
@@ -23,7 +24,13 @@ def reasons_of(turn: Turn, memory: Memory, opening: Opening, observed: Snapshot)
     entry = opening.entries(turn.network, memory.history)[0]
     reason = Reason(code, entry, f"{opening.device} {text}", zones, loads, code in RELEASABLE)
     if code == "opened" and _isolates(turn, opening, observed):
-        reason = replace(reason, zones=frozenset(), loads=frozenset())  # the switch stays theirs; what is beyond is not
+        # The switch stays theirs, and what lies beyond it stays the trip's.
+        trips = [other for other in memory.openings if other.kind != "deliberate"]
+        reason = replace(
+            reason,
+            zones=zones.difference(*(it.zones for it in trips)),
+            loads=loads.difference(*(it.loads for it in trips)),
+        )
     yield reason
     incident = memory.incidents.of(opening)
     if reason.kind == "permit" and incident and incident.state == "aborted":
@@ -61,7 +68,7 @@ def _why_switched_off(opening: Opening) -> tuple[str, str]:
     if opening.kind == "shedding":
         return "shed", f"was opened by {'underfrequency ' if opening.cause == 'underfrequency' else ''}load shedding"
     if opening.follows_lost_close:
-        return "opened", "may have closed while it was out of sight, and been opened by hand"
+        return "opened", LOST_CLOSE
     return "opened", "was opened by someone else"
 
 

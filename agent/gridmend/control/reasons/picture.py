@@ -10,7 +10,7 @@ from functools import cached_property
 from gridmend.control.incidents import RETURNING
 from gridmend.control.memory import Memory
 from gridmend.control.reasons import hazards
-from gridmend.control.reasons.causes import reasons_of, verdict
+from gridmend.control.reasons.causes import LOST_CLOSE, reasons_of, verdict
 from gridmend.control.reasons.observed import doubtful_equipment, equipment, observed
 from gridmend.control.reasons.reason import KINDS, Reason
 from gridmend.control.switching.run import digest, wiring
@@ -40,6 +40,9 @@ class Picture:
             yield from reasons_of(turn, memory, opening, reported)
         if zones := frozenset(memory.history.cut_off):
             yield Reason("transfer", None, "the agent has cut it off, to move it", zones)
+        for sent in memory.commands.in_doubt:
+            if sent.went_unseen and (zones := sent.zones & self.dark):
+                yield Reason("opened", sent.step.device, f"{sent.step.device} {LOST_CLOSE}", zones)
         yield from hazards.hazards(turn, memory, reported, self.dark)
         yield from hazards.signs_of_voltage(turn, self.mismatches)
         for name, below in self.unknown_extents.items():
@@ -101,17 +104,17 @@ class Picture:
     def _for_return(self) -> Snapshot:
         network, memory, view = self.network, self.memory, self._view("return-to-normal")
         returning = memory.incidents.among(RETURNING)
-        scope = {device: closed for it in returning for device, closed in it.scope(network, memory.openings).items()}
+        scope = {device for incident in returning for device in incident.scope(memory.openings)}
         zones = view.restorable.intersection(zone for incident in returning for zone in incident.zones)
         # Switches that are closed and dark may stage the pickup. They end as they are.
         staging = {name for name in equipment(network, zones) if network.zones_of(name) <= zones} - network.ders.keys()
-        others = network.remote - scope.keys() - {name for name in staging if view.position(network, name) == "closed"}
+        others = network.remote - scope - {name for name in staging if view.position(network, name) == "closed"}
         repaired = {reason.device for reason in self.coded("returning")} - set(memory.standing_faults())
         return replace(
             view,
             blocked=dict.fromkeys(sorted(others), "was not moved for this incident") | dict(view.blocked),
             faults=view.faults - repaired,
-            usual={device: closed for device, closed in scope.items() if device in network.switches},
+            usual=dict(memory.history.usual),
         )
 
     def _view(self, aim: Aim) -> Snapshot:
@@ -150,7 +153,12 @@ class Picture:
             blocked |= dict.fromkeys(equipment(network, hold.zones), f"borders on a zone that is held, as {hold.text}")
         for opening in memory.openings:
             if verdict(memory, opening)[0] == "trial-close":
-                others = set(equipment(network, opening.zones)).difference(opening.entries(network, memory.history))
+                # Switches inside may still be opened, where the whole load would be too much for one close.
+                others = {
+                    name
+                    for name in equipment(network, opening.zones)
+                    if not (memory.history.is_closed(network, name) and network.zones_of(name) <= opening.zones)
+                }.difference(opening.entries(network, memory.history))
                 blocked |= dict.fromkeys(sorted(others), f"may not take part in the trial close of {opening.device}")
         dead = {it.zone for it in self.mismatches if not it.is_live and self.turn.now_s >= it.until_s}
         blocked |= dict.fromkeys(equipment(network, self.fed_through(dead)), "borders on a zone that may be dead")

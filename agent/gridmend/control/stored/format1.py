@@ -16,7 +16,7 @@ from gridmend.control.memory import Memory
 from gridmend.control.orders import Orders
 from gridmend.control.switching.commands import Commands, Sent
 from gridmend.control.switching.work import Work
-from gridmend.control.trips.areas import dark_loads
+from gridmend.control.trips.areas import area_below, dark_loads
 from gridmend.control.trips.history import History
 from gridmend.control.trips.loading import Loading, Sample, Scale
 from gridmend.control.trips.locating import Evidence
@@ -61,12 +61,20 @@ def from_format_1(network: Network, old: Json, *, fits: bool) -> Memory:
     kept = {name: old["work"][name] for name in ("run", "transfer", "allowance_s", "gave_up", "last_setback")}
     return replace(
         memory,
+        commands=Commands(
+            {name: _with_zones(network, history, it) for name, it in memory.commands.sent.items()}, locks
+        ),
         history=history,
         openings=Openings(openings, len(openings)),
         incidents=incidents,
         loading=_loading(old, likely),
         work=_read(Work, kept),
     )
+
+
+def _with_zones(network: Network, history: History, sent: Sent) -> Sent:
+    is_closing = sent.is_unsettled and sent.target == "closed"
+    return replace(sent, zones=frozenset(area_below(network, history, sent.step.device))) if is_closing else sent
 
 
 def _device(old: Json, opening: Json | None) -> Device:
@@ -162,7 +170,6 @@ def _openings(network: Network, old: Json, likely: Snapshot, history: History) -
             lockout=trip["lockout"],
             too_old=trip["too_old"] and not it["claimed"],
             was_dark=not it["zones"],
-            was_in_service=it["was_closed"],
         )
     # Format 1 dropped an opening once its device had closed. What that left dark needs a record again.
     for zones, is_claimed in ((unspoken & likely.restorable, True), (unspoken - likely.restorable, False)):
@@ -181,12 +188,10 @@ def _openings(network: Network, old: Json, likely: Snapshot, history: History) -
 def _incidents(network: Network, old: Json, history: History, openings: list[Opening]) -> Iterator[Incident]:
     work, likely = old["work"], history.likely
     members = [it for it in openings if it.evidence.explains or it.released_s or it.kind == "lost-source"]
-    moved = {name: name not in network.ders and network.elements[name].normally_closed for name in sorted(old["sent"])}
-    astray = {
-        name: closed
-        for name, closed in moved.items()
-        if name in likely.commanded or history.is_closed(network, name) != closed
-    }
+    moved = set(old["sent"])
+    switched = (name for name in moved if name not in network.regulators and name not in network.capacitors)
+    astray = {name for name in switched if history.is_closed(network, name) != history.is_usually_closed(network, name)}
+    astray |= likely.commanded
     if not (work["incident_id"] or members or astray):
         return
     state: IncidentState = "returning" if work["returning"] else "repaired"

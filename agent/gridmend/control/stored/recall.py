@@ -7,6 +7,7 @@ from gridmend.control.events import Event, Received
 from gridmend.control.memory import Memory
 from gridmend.control.turn import Turn
 from gridmend.grid.plan import Step
+from gridmend.grid.topology import feeds
 from gridmend.grid.transitions import operate
 from gridmend.messages.inbound import FaultLocation, FieldMessage
 from gridmend.messages.outbound import Command, Notice, PlanMessage
@@ -25,12 +26,14 @@ def _take_command(turn: Turn, memory: Memory, command: Command) -> None:
     if command.device not in turn.network.remote:
         return
     run, step = memory.work.live_run, Step(at_s=0, device=command.device, action=command.action, value=command.value)
+    before = memory.history.likely
+    after = operate(turn.network, before, step.device, step.action, step.value)
     if run and run.plan_id == command.plan_id and run.sent == command.step - 1 < len(run.plan.steps):
-        step, before = run.remaining[0], memory.history.likely
-        memory.work.note_sent(turn, run, before, operate(turn.network, before, step.device, step.action, step.value))
+        step = run.remaining[0]
+        memory.work.note_sent(turn, run, before, after)
     memory.commands.doubt_outstanding()
-    was = memory.devices[command.device].contacts.position
-    memory.commands.record(command, step, was, run.incident_id if run else None, turn.now_s)
+    zones = feeds(turn.network, after).keys() - feeds(turn.network, before).keys()
+    memory.commands.record(turn, command, step, memory.devices[step.device], zones, run.incident_id if run else None)
 
 
 def _take_notice(turn: Turn, memory: Memory, notice: Notice) -> None:

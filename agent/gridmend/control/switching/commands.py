@@ -1,6 +1,7 @@
 """What has become of each command. Silence means "outcome unknown", never "did not operate"."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -34,6 +35,7 @@ class Sent:
     doubted_s: float = NEVER_S  # a report from before this says nothing of the outcome
     may_move_until_s: float = NEVER_S
     incident_id: str | None = None
+    zones: frozenset[int] = frozenset()  # that it is to energise
     went_unseen: bool = False  # the device was out of sight before its outcome was known
 
     @property
@@ -78,10 +80,13 @@ class Commands:
     def is_unsettled(self, device: str) -> bool:
         return device in self.sent and self.sent[device].is_unsettled
 
-    def record(self, command: Command, step: Step, was: Known | None, incident_id: str | None, now_s: float) -> None:
+    def record(
+        self, turn: Turn, command: Command, step: Step, device: Device, zones: Collection[int], incident_id: str | None
+    ) -> None:
+        now_s, was = turn.now_s, device.contacts.position
         last, due_s = self.sent.get(command.device), now_s + (command.expires_at - command.ts).total_seconds()
         sent = Sent(command.command_id, command.plan_id, step, now_s, due_s, was, last.time_outs if last else 0)
-        sent.incident_id, self.sent[command.device] = incident_id, sent
+        sent.zones, sent.incident_id, self.sent[command.device] = frozenset(zones), incident_id, sent
 
     def lock(self, device: str, why: str) -> None:
         self.locks[device] = why

@@ -272,7 +272,7 @@ class Dispatcher:
     def _is_way_clear(self) -> bool:
         """Whether only limits can be what stops a return: no hold on its zones, and no device out of use."""
         view, returning = self.picture.view("return-to-normal"), self.memory.incidents.among(RETURNING)
-        devices = [device for incident in returning for device in incident.scope(self.network, self.memory.openings)]
+        devices = [device for incident in returning for device in incident.scope(self.memory.openings)]
         is_held = any(not incident.zones.isdisjoint(view.held) for incident in returning)
         return not is_held and not any(view.why_inoperable(self.network, device) for device in devices)
 

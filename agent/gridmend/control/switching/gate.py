@@ -59,7 +59,8 @@ def send_next(picture: Picture, run: Run, before: Snapshot) -> Wait | None:
         value=step.value,
         expires_at=timestamp(turn.now_s + turn.policy.ack_timeout_s),
     )
-    memory.commands.record(command, step, memory.devices[step.device].contacts.position, run.incident_id, turn.now_s)
+    zones = _energised(picture, before, after, unknown=False)
+    memory.commands.record(turn, command, step, memory.devices[step.device], zones, run.incident_id)
     turn.effects.append(command)
     return None
 

@@ -12,6 +12,7 @@ from gridmend.grid.snapshot import Position, Snapshot
 from gridmend.grid.topology import feeds
 from gridmend.grid.transitions import follow, operate
 
+STEADY_S = 120.0
 GENERATION_BACK_S = 900.0  # well above the five minutes that an inverter waits before it reconnects
 
 
@@ -23,6 +24,7 @@ class History:
     changed_s: dict[int, float] = field(default_factory=dict)  # when each zone last went dark or live
     cut_off: set[int] = field(default_factory=set)  # the dark zones that the agent itself made dark
     found_dark: dict[int, list[str]] = field(default_factory=dict)  # by a first report; with the units that were on
+    usual: dict[str, bool] = field(default_factory=dict)  # whether others have left a switch closed, in quiet times
     disturbed_s: float = NEVER_S  # when others last moved anything
     energised_s: float = NEVER_S  # when the agent last energised anything
 
@@ -105,6 +107,20 @@ class History:
         self.cut_off -= energised
         self.found_dark = {zone: units for zone, units in self.found_dark.items() if zone not in now}
         return darkened, energised
+
+    def is_usually_closed(self, network: Network, device: str) -> bool:
+        """Where a return leaves it: as planned switching has, or else as in the model."""
+        return device not in network.formers and self.usual.get(device, network.elements[device].normally_closed)
+
+    def note_planned_switching(self, turn: Turn, busy_zones: Collection[int], busy_devices: Collection[str]) -> None:
+        """A switch is where it is meant to be if both its sides have been live for a while, outside any incident."""
+        network, live = turn.network, feeds(turn.network, self.likely)
+        for name, position in self.likely.positions.items():
+            if name in network.switches and name not in busy_devices:
+                ends = network.switches[name].zones
+                is_steady = all(turn.now_s - self.changed_s.get(zone, NEVER_S) > STEADY_S for zone in ends)
+                if is_steady and all(zone in live and zone not in busy_zones for zone in ends):
+                    self.usual[name] = position == "closed"
 
     def set_capacitor(self, name: str, position: Position) -> None:
         self.likely = replace(self.likely, positions={**self.likely.positions, name: position})

@@ -13,6 +13,7 @@ from gridmend.grid.topology import feeds, supply_path
 from gridmend.messages.inbound import Measurement
 
 MAX_AGE_S = 900.0
+STALE_S = 4 * 3600.0  # until then, an older measurement still counts if it is above the model
 MAX_SAMPLES = 8  # for each switch: enough to look back past those taken after the fault
 # A sample is kept if it differs from the last by this fraction and is this much newer. Kept samples are journalled.
 WORTH_KEEPING = ((0.1, 0.0), (0.005, 10.0), (0.0, 60.0))
@@ -31,6 +32,12 @@ class Scale(NamedTuple):
     factor: float  # of the model's load
     at_s: float
     level: float  # the same over all measured zones, at that time
+
+    def is_old_at(self, now_s: float) -> bool:
+        return now_s - self.at_s > MAX_AGE_S
+
+    def counts_at(self, now_s: float) -> bool:
+        return not self.is_old_at(now_s) or (self.factor > 1 and now_s - self.at_s <= STALE_S)
 
 
 @dataclass
@@ -72,7 +79,7 @@ class Loading:
         zones.update(network.loads[load].zone for load in loads)
         if not zones:
             return
-        kept = {zone: it for zone, it in self.scales.items() if zone not in was or at_s - it.at_s <= MAX_AGE_S}
+        kept = {zone: it for zone, it in self.scales.items() if zone not in was or it.counts_at(at_s)}
         self.scales = kept | self._measured(network, before, self.rewired_s)
         if was.keys() - now.keys():
             self.before_outage = before, dict(self.rewired_s)
@@ -88,7 +95,11 @@ class Loading:
         level = next((scale.level for scale in measured.values()), None)
         factors = {zone: scale.factor for zone, scale in measured.items()}
         for zone, scale in self.scales.items():
-            if zone not in factors and snapshot.now_s - scale.at_s <= MAX_AGE_S:
+            if (
+                zone not in factors
+                and scale.counts_at(snapshot.now_s)
+                and (zone in live or not scale.is_old_at(snapshot.now_s))
+            ):
                 factors[zone] = scale.factor
             elif zone not in live:  # hours on, it would draw more if the rest of the network does
                 factors[zone] = scale.factor * max(1.0, level / scale.level) if level else max(1.0, scale.factor)
@@ -109,18 +120,14 @@ class Loading:
                     own_kw[above] -= sample.p_kw
             if meter := meter_of[zone]:
                 zones_of.setdefault(meter, []).append(zone)
-        found = {
-            zone: (self._no_less_when_cold(network, wiring, zone, factor), samples[meter].earliest_s)
-            for meter, zones in zones_of.items()
-            if (
-                factor := _factor(
-                    network, wiring, zones, own_kw[meter], samples[meter].earliest_s - rewired_s.get(meter, NEVER_S)
-                )
-            )
-            for zone in zones
-        }
+        found: dict[int, tuple[float, float]] = {}
+        for meter, zones in zones_of.items():
+            then = replace(wiring, now_s=samples[meter].earliest_s)
+            if factor := _factor(network, then, zones, own_kw[meter], then.now_s - rewired_s.get(meter, NEVER_S)):
+                found |= {zone: (self._no_less_when_cold(network, then, zone, factor), then.now_s) for zone in zones}
         level = _level(network, {zone: factor for zone, (factor, _) in found.items()}) or 1.0
-        return {zone: Scale(factor, at_s, level) for zone, (factor, at_s) in found.items()}
+        scales = {zone: Scale(factor, at_s, level) for zone, (factor, at_s) in found.items()}
+        return {zone: scale for zone, scale in scales.items() if scale.counts_at(wiring.now_s)}
 
     def _no_less_when_cold(self, network: Network, wiring: Snapshot, zone: int, factor: float) -> float:
         """Load that is less cold than its curve says would otherwise seem small, and stay so as the curve decays."""
@@ -128,7 +135,7 @@ class Loading:
         return max(factor, self.scales[zone].factor) if is_cold and zone in self.scales else factor
 
     def _sample(self, switch: str, since_s: float, until_s: float) -> Sample | None:
-        since_s = max(since_s, until_s - MAX_AGE_S)
+        since_s = max(since_s, until_s - STALE_S)
         valid = [
             it for it in self.samples.get(switch, ()) if it.p_kw and since_s < it.earliest_s <= it.latest_s <= until_s
         ]

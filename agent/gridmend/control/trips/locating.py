@@ -1,6 +1,6 @@
 """Which flags and locations belong to a trip, and where they put its fault (rule 9)."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol, Self
 
@@ -8,6 +8,7 @@ from gridmend.control.facts.clocks import MAX_TRIP_AGE_S, Stamp
 from gridmend.control.facts.faults import Faults, Indicator
 from gridmend.control.trips.indicators import element_for, suspect_zones
 from gridmend.control.turn import Turn
+from gridmend.grid.network import Network
 from gridmend.messages.inbound import Cause
 
 RECLOSING_S = 120.0  # the longest that a reclose sequence takes, or that a lowered flag is taken not to have reset
@@ -54,6 +55,11 @@ class Evidence:
 
     def repaired(self, faults: Faults) -> set[str]:
         return self.inside.keys() - self.standing(faults)
+
+    def narrow_to(self, network: Network, zones: Collection[int]) -> None:
+        for known in (self.located, self.inside):
+            for element in [element for element in known if network.zones_of(element).isdisjoint(zones)]:
+                del known[element]
 
     def gather(self, turn: Turn, trip: Trip, faults: Faults, *, is_fault: bool) -> None:
         network = turn.network
@@ -112,7 +118,7 @@ class Evidence:
         """A repair anywhere in the zones that the flags point to is that of the fault."""
         zones = {zone for element in self.suspects for zone in turn.network.zones_of(element)}
         for element, fault in faults.known.items() if zones else ():
-            is_new = fault.cleared and fault.cleared.earliest_s > trip.at_s and element not in self.inside
+            is_new = fault.cleared and fault.cleared.earliest_s > trip.at_s
             if is_new and not zones.isdisjoint(turn.network.zones_of(element)):
                 for suspect in sorted(self.suspects):
                     self.located[suspect] = self.inside[suspect] = turn.now_s

@@ -17,6 +17,8 @@ from gridmend.grid.network import Network
 from gridmend.grid.topology import feeds
 from gridmend.messages.inbound import Cause
 
+SAME_FAULT_S = 1.0  # devices in series that open this close together have seen the same fault
+
 Kind = Literal["fault", "shedding", "lost-source", "deliberate"]
 _KINDS: dict[Cause | None, Kind] = {
     None: "fault",
@@ -41,7 +43,6 @@ class Opening:
     cause: Cause | None = None
     lockout: bool = False
     too_old: bool = False
-    was_in_service: bool = False  # it had been closed, and not just for a moment, so a return closes it again
     was_dark: bool = False  # it was opened inside an outage that had already begun
     follows_lost_close: bool = False  # the agent's close may have taken effect in a gap, and been undone by hand
     is_explained: bool = False  # a loss of source that an opening above it accounts for
@@ -105,7 +106,8 @@ class Openings:
 
     def area_of(self, turn: Turn, history: History, device: str, at_s: float) -> Area:
         """To be called before `history` follows the opening. Devices in series may all trip for one fault."""
-        opened_with = [other.device for other in self._tripped_with(turn, at_s)]
+        closed_s = max((it.closed_s for it in self.records if it.device == device and it.closed_s), default=NEVER_S)
+        opened_with = [other.device for other in self._tripped_with(turn, at_s) if other.heard_s >= closed_s]
         return area_below(turn.network, history, device, opened_with)
 
     def _tripped_with(self, turn: Turn, at_s: float) -> list[Opening]:
@@ -113,21 +115,22 @@ class Openings:
             other
             for other in self.records
             if other.kind in ("fault", "deliberate") and other.is_open and not other.was_dark
-            if at_s - other.at_s <= TOLERANCE_S or turn.now_s - other.heard_s <= TOLERANCE_S
-            if other.kind == "fault" or at_s - other.at_s <= TOLERANCE_S
+            if at_s - other.at_s <= SAME_FAULT_S
+            or (other.kind == "fault" and turn.now_s - other.heard_s <= SAME_FAULT_S)
         ]
 
-    def note_opening(
-        self, turn: Turn, history: History, device: str, area: Area, stamp: Stamp, *, was_in_service: bool
-    ) -> None:
+    def note_opening(self, turn: Turn, history: History, device: str, area: Area, stamp: Stamp) -> None:
         """A device is open that was closed. If its last close had not held, its sequence goes on."""
         opening = next((it for it in self.records if it.device == device and it.may_reopen), None)
         if opening is None:
             opening = self._begin(turn, device, area, stamp)
-            opening.was_in_service = was_in_service
         else:
-            opening.at_s, opening.heard_s, opening.cause = stamp.latest_s, turn.now_s, "fault"
+            opening.at_s, opening.heard_s = stamp.latest_s, turn.now_s
+            opening.cause = "fault" if opening.kind == "fault" and opening.cause else None
             opening.closed_s, opening.released_s, opening.may_reopen, opening.lockout = None, None, False, False
+            # The fault is still there, so it is not beyond anything that has opened since the first shot.
+            opening.area, opening.zones, opening.loads = {}, set(), set()
+            opening.evidence.narrow_to(turn.network, area.keys())
         opening.take_on(turn.network, history, area)
         for other in self._tripped_with(turn, opening.at_s):
             if not other.area and not turn.network.zones_of(other.device).isdisjoint(area):
@@ -136,7 +139,9 @@ class Openings:
     def _begin(self, turn: Turn, device: str, area: Area, stamp: Stamp) -> Opening:
         over = [other for other in self.records if area and other.zones.issuperset(area)]
         # A sectionaliser opens in the dead time of the recloser above it, whose sequence it shares.
-        began_s = min([stamp.latest_s, *(other.began_s for other in over if other.is_cycling)])
+        began_s = min(
+            [stamp.latest_s, *(other.began_s for other in over if other.is_cycling or _may_be_a_shot(turn, other))]
+        )
         spent_s = max((self.spent_s.get(zone, NEVER_S) for zone in area), default=NEVER_S)
         self.made += 1
         opening = Opening(self.made, device, began_s, stamp.latest_s, turn.now_s, Evidence.since(spent_s, stamp))
@@ -145,8 +150,9 @@ class Openings:
         self.records.append(opening)
         return opening
 
-    def note_lost_close(self, turn: Turn, history: History, device: str) -> None:
-        area = area_below(turn.network, history, device)
+    def note_lost_close(self, turn: Turn, history: History, device: str, zones: Collection[int]) -> None:
+        """`zones` are those that the close was to energise."""
+        area = {zone: history.last_feed(turn.network, zone) for zone in zones}
         opening = self._begin(turn, device, area, Stamp(turn.now_s, turn.now_s))
         opening.follows_lost_close = True
         opening.take_on(turn.network, history, area)
@@ -193,7 +199,7 @@ class Openings:
         for opening in self.open_at(device):
             if not opening.is_explained:
                 opening.closed_s, opening.is_source_back = turn.now_s, opening.kind == "lost-source"
-                opening.may_reopen = opening.kind == "fault" and sent_s is None
+                opening.may_reopen = sent_s is None and (opening.kind == "fault" or _may_be_a_shot(turn, opening))
                 opening.released_s = None if opening.kind == "fault" else opening.released_s
         # A close onto a fault trips something above it, and that news can overtake the news of the close.
         since_s = turn.now_s - MAX_LATE_S if sent_s is None else sent_s
@@ -243,19 +249,26 @@ class Openings:
             if opening.is_explained and opening.is_open and history.is_closed(network, opening.device):
                 opening.closed_s = history.disturbed_s if network.zones_of(opening.device) <= live.keys() else None
 
-    def forget(self, in_incidents: Collection[int], ended: Collection[int]) -> None:
+    def forget(self, in_incidents: Collection[int], their_zones: Collection[int], ended: Collection[int]) -> None:
         """`ended` are those of incidents that have just closed."""
-        has_outage = bool(in_incidents)
 
         def matters(opening: Opening) -> bool:
             if opening.number in in_incidents or opening.may_reopen:
                 return True
             if opening.number in ended or not (opening.zones or opening.loads or opening.is_open):
                 return False
-            is_open_point = opening.kind == "deliberate" and not (opening.was_dark and has_outage)
+            # While an incident lasts, a switch that others opened in it can still be released to its return.
+            is_open_point = opening.kind == "deliberate" and opening.area.keys().isdisjoint(their_zones)
             return bool(opening.zones or opening.loads) or not (is_open_point or opening.released_s)
 
         self.records = list(filter(matters, self.records))
+
+
+def _may_be_a_shot(turn: Turn, opening: Opening) -> bool:
+    """Many gateways show a recloser's shots only as its position."""
+    switch = turn.network.switches.get(opening.device)
+    is_recent = turn.now_s - opening.heard_s <= RECLOSING_S
+    return opening.kind == "deliberate" and is_recent and switch is not None and switch.protective
 
 
 def _can_be_one(turn: Turn, opening: Opening, trip: TripReport) -> bool:

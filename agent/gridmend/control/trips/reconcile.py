@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from gridmend.control.facts.clocks import Stamp
 from gridmend.control.facts.contacts import TripReport
+from gridmend.control.incidents import UNREPAIRED
 from gridmend.control.memory import Memory
 from gridmend.control.switching.commands import Sent
-from gridmend.control.trips.locating import RECLOSING_S
-from gridmend.control.turn import NEVER_S, Turn
+from gridmend.control.turn import Turn
 from gridmend.grid.network import Network
 from gridmend.grid.topology import feeds
 
@@ -17,7 +17,9 @@ UNIT_GRACE_S = 1.0  # at least this long for a trip message to say why a unit ha
 def reconcile(turn: Turn, memory: Memory) -> None:
     network, history, openings = turn.network, memory.history, memory.openings
     _notice_silence(turn, memory)
-    history.forget_the_past(turn, memory.incidents.zones_in_hand())
+    history.forget_the_past(turn, memory.incidents.zones(UNREPAIRED))
+    busy_devices = {opening.device for opening in openings}.union(*(it.moved for it in memory.incidents))
+    history.note_planned_switching(turn, memory.incidents.zones(), busy_devices)
     _end_sequences(turn, memory)
     for sent in memory.commands.review(turn, memory.devices):
         _follow_command(turn, memory, sent)
@@ -50,18 +52,16 @@ def _follow_command(turn: Turn, memory: Memory, sent: Sent) -> None:
     network, history, name = turn.network, memory.history, sent.step.device
     memory.devices.flag(name)
     if sent.state != "done":
-        memory.openings.note_lost_close(turn, history, name)
+        memory.openings.note_lost_close(turn, history, name, sent.zones)
         return
     before = history.likely
-    was_in_service = any(opening.was_in_service for opening in memory.openings.open_at(name))
-    was_closed = name not in network.regulators and (was_in_service or history.is_closed(network, name))
     energised = history.operate(turn, sent.step)
     memory.loading.freeze(network, before, history.likely, sent.sent_s)
     memory.openings.spend(energised, sent.sent_s)
     memory.openings.strike_off_the_live(network, history)
     if sent.target == "closed":
         memory.openings.note_closing(turn, history, name, sent.sent_s)
-    memory.incidents.note_move(turn, sent.step, sent.incident_id, was_closed=was_closed, energised=energised)
+    memory.incidents.note_move(turn, sent.step, sent.incident_id, energised=energised)
     memory.work.note_done(turn, sent)
 
 
@@ -110,7 +110,6 @@ def _follow_closing(turn: Turn, memory: Memory, name: str) -> None:
     memory.loading.freeze(network, before, history.likely, turn.now_s)
     memory.openings.strike_off_the_live(network, history)
     memory.openings.note_closing(turn, history, name)
-    memory.incidents.disown(name)
     if not any(opening.is_explained for opening in memory.openings.open_at(name)):
         _notify_move(turn, name, "closed")
 
@@ -135,13 +134,11 @@ def _follow_opening(turn: Turn, memory: Memory, name: str, trips: list[TripRepor
         was_found_open = device.contacts.was_found_open and not trips
         # A gateway may stamp a report anew, so the load may have been dark since the gap began.
         dark_s = stamp.latest_s if device.gap_s is None else min(stamp.latest_s, device.gap_s)
-        fed_since_s = max((history.changed_s.get(zone, NEVER_S) for zone in area), default=NEVER_S)
-        was_in_service = network.elements[name].normally_closed or dark_s - fed_since_s > RECLOSING_S
         history.open(turn, name, dark_s, was_found_open=was_found_open)
         memory.loading.freeze(network, before, history.likely, dark_s)
         if not openings.open_at(name):
             stamp = stamp if trips else replace(stamp, ts_s=min(stamp.ts_s, dark_s))
-            openings.note_opening(turn, history, name, area, stamp, was_in_service=was_in_service)
+            openings.note_opening(turn, history, name, area, stamp)
         if not trips:
             _notify_move(turn, name, "stopped" if name in network.formers else "opened")
     for trip in trips:

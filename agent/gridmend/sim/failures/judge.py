@@ -29,7 +29,7 @@ class Judge:
         self.books, self.heard = Books(field), Heard(field.equipment.indicators)
         self.excuses = Excuses(self.books, self.heard)
         self.loading = Loading(self.books, self.excuses)
-        self._is_new_supply = False
+        self._is_new_supply, self._last_sent_s = False, 0.0
         self._requests: set[Operator] = set()
 
     def hear(self, message: Inbound, sent_s: float) -> None:
@@ -41,10 +41,11 @@ class Judge:
         elif isinstance(message, Measurement):
             self.loading.hear_measurement(message.device, sent_s)
         elif message.device in self._network.elements:
-            self.heard.take(message, sent_s, self._agenda.now_s)
+            # What comes in the very instant of a command, but after it, came too late for it.
+            self.heard.take(message, sent_s, max(self._agenda.now_s, self._last_sent_s + 1e-5))
 
     def on_sending(self, command: Command) -> None:
-        self.excuses.sent_s = command.ts_s
+        self.excuses.sent_s = self._last_sent_s = command.ts_s
         self.books.forget_lapsed()
         self._rule(command, self._inoperable(command))
         self.excuses.last_commands[command.device] = command
