@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from gridmend.control.facts.faults import Faults
+from gridmend.control.facts.faults import Fault, Faults
 from gridmend.control.trips.history import History
 from gridmend.control.trips.openings import Opening, Openings
 from gridmend.control.turn import NEVER_S, Turn
@@ -59,12 +59,13 @@ class Incident:
         return self.moved.union(opening.device for opening in self.members(openings) if opening.is_open)
 
     def repaired(self, network: Network, openings: Openings, faults: Faults) -> set[str]:
-        """Faults that are cleared, in zones that have stayed dark."""
+        """Faults that are cleared, in zones that have stayed dark and that no operator has released since."""
         return {
             element
             for opening in self.members(openings)
             for element in opening.evidence.repaired(faults)
             if not opening.zones.isdisjoint(network.zones_of(element))
+            if opening.evidence.explains or not _is_released_since(opening, faults.known.get(element))
         }
 
     def mended(self, network: Network, openings: Openings, faults: Faults) -> bool:
@@ -256,6 +257,10 @@ def _is_abnormal(network: Network, history: History, device: str) -> bool:
     return history.is_closed(network, device) != history.is_usually_closed(network, device)
 
 
+def _is_released_since(opening: Opening, fault: Fault | None) -> bool:
+    return bool(opening.released_s and fault and fault.cleared and opening.released_s > fault.cleared.arrived_s)
+
+
 def _is_mended(opening: Opening, faults: Faults) -> bool:
     return not opening.has_dead_supply and not opening.evidence.standing(faults, explaining=True)
 
@@ -276,9 +281,13 @@ def _releases(incident: Incident, openings: Openings) -> list[Opening]:
         opening
         for opening in members
         if opening.released_s is not None and opening not in found
-        if opening.zones.difference(*(it.zones for it in found))
-        or opening.loads.difference(*(it.loads for it in found))
+        if _left_to(opening, [] if opening.kind == "fault" else found)
     ]
+
+
+def _left_to(opening: Opening, others: list[Opening]) -> bool:
+    zones, loads = (it.zones for it in others), (it.loads for it in others)
+    return bool(opening.zones.difference(*zones) or opening.loads.difference(*loads))
 
 
 def _announce(turn: Turn, incident: Incident, device: str) -> None:

@@ -141,7 +141,7 @@ class Contacts:
 
     def take_done(self, target: Known, stamp: Stamp, sent_s: float) -> None:
         """A gateway has seen it reach this position. Only a status from after that overrules it."""
-        if self.reported not in (None, target) and self.reported_s > max(stamp.latest_s, sent_s):
+        if self.reported not in (None, target) and self.reported_s > max(stamp.corrected_s, sent_s):
             self.take_command(target)
             return
         if target == "open":

@@ -47,9 +47,9 @@ class Faults:
             if changed:
                 turn.notify("fault-cleared", f"The fault on {element} is cleared.", element)
         elif changed:
-            fault.since_s, fault.located, fault.is_polled = turn.now_s, stamp, False
+            fault.since_s, fault.located, fault.is_polled = turn.now_s, None if stamp.is_refused else stamp, False
             turn.notify("fault-located", f"A fault is located on {element}.", element)
-        elif fault.is_polled or stamp.is_stored:
+        elif fault.is_polled or stamp.is_stored or stamp.is_refused:
             return False
         elif is_awaited:
             fault.located = stamp
@@ -64,7 +64,7 @@ class Faults:
     def take_flag(self, message: FaultIndicator, stamp: Stamp, *, is_awaited: bool) -> bool:
         last = self.indicators.get(message.device)
         is_newest = last is None or stamp.earliest_s >= last.reported_s
-        if not message.seen and (stamp.is_refused or not is_newest):
+        if stamp.is_refused or not (message.seen or is_newest):
             return False
         flag = self.indicators.setdefault(message.device, Indicator(message.seen, stamp.earliest_s))
         if last and flag.seen == message.seen:

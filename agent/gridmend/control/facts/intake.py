@@ -116,7 +116,9 @@ def _take_status(turn: Turn, memory: Memory, status: Status, stamp: Stamp) -> tu
     if changed or memory.commands.is_unsettled(name):
         memory.devices.flag(name)
         news = News.DECISIVE
-    return news, (was_heard and abs(status.ts_s - last_s) > 1) or status.ts_s < last_s or (was_heard and changed)
+    # The first report after a silence may be from long ago. If it is too old to count, that needs saying all the same.
+    is_in_touch = was_heard or (device.heard_s is None and device.agrees_with(status))
+    return news, status.ts_s < last_s or (is_in_touch and (changed or status.ts_s > last_s + 1))
 
 
 def _hear(turn: Turn, memory: Memory, status: Status, stamp: Stamp) -> News:

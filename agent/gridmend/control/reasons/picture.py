@@ -15,6 +15,7 @@ from gridmend.control.reasons.observed import doubtful_equipment, equipment, obs
 from gridmend.control.reasons.reason import KINDS, Reason
 from gridmend.control.switching.run import digest, wiring
 from gridmend.control.switching.work import Aim
+from gridmend.control.trips.areas import joined_in_the_dark
 from gridmend.control.turn import Turn
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds, supply_path
@@ -78,7 +79,15 @@ class Picture:
     def holds(self, aim: Aim) -> list[Reason]:
         """A zone that only a return may energise is held against any other plan."""
         found = [reason for reason in self.reasons if reason.kind == "hold" and reason.code != "uncertain"]
-        return found if aim == "return-to-normal" else found + self.coded("returning")
+        on_trial = self.zones_with("trial-close")  # these come back the way that they were fed, and are put back after
+        waiting = [replace(it, zones=it.zones - on_trial, loads=frozenset()) for it in self.coded("returning")]
+        return found if aim == "return-to-normal" else found + waiting
+
+    @cached_property
+    def to_isolate(self) -> Snapshot:
+        """The observed state, without the repaired faults that a return covers."""
+        covered = {reason.device for reason in self.coded("returning")} - set(self.memory.standing_faults())
+        return replace(self.observed, faults=self.observed.faults - covered)
 
     @cached_property
     def scope(self) -> str:
@@ -109,16 +118,14 @@ class Picture:
         # Switches that are closed and dark may stage the pickup. They end as they are.
         staging = {name for name in equipment(network, zones) if network.zones_of(name) <= zones} - network.ders.keys()
         others = network.remote - scope - {name for name in staging if view.position(network, name) == "closed"}
-        repaired = {reason.device for reason in self.coded("returning")} - set(memory.standing_faults())
         return replace(
             view,
             blocked=dict.fromkeys(sorted(others), "was not moved for this incident") | dict(view.blocked),
-            faults=view.faults - repaired,
             usual=dict(memory.history.usual),
         )
 
     def _view(self, aim: Aim) -> Snapshot:
-        network, memory, snapshot = self.network, self.memory, self.observed
+        network, memory, snapshot = self.network, self.memory, self.to_isolate
         permits, holds = self.permits(aim), [hold for hold in self.holds(aim) if hold.until_s is None]
         held = {zone: f"is held, as {hold.text}" for hold in holds for zone in hold.zones & self.dark}
         permitted = frozenset(zone for permit in permits for zone in permit.zones)
@@ -153,16 +160,14 @@ class Picture:
             blocked |= dict.fromkeys(equipment(network, hold.zones), f"borders on a zone that is held, as {hold.text}")
         for opening in memory.openings:
             if verdict(memory, opening)[0] == "trial-close":
-                # Switches inside may still be opened, where the whole load would be too much for one close.
-                others = {
-                    name
-                    for name in equipment(network, opening.zones)
-                    if not (memory.history.is_closed(network, name) and network.zones_of(name) <= opening.zones)
-                }.difference(opening.entries(network, memory.history))
+                # What is closed may still be opened, where the whole load would be too much for one close.
+                joined = opening.zones.union(joined_in_the_dark(network, memory.history, opening.zones))
+                others = {name for name in equipment(network, joined) if not memory.history.is_closed(network, name)}
+                others.difference_update(opening.entries(network, memory.history))
                 blocked |= dict.fromkeys(sorted(others), f"may not take part in the trial close of {opening.device}")
         dead = {it.zone for it in self.mismatches if not it.is_live and self.turn.now_s >= it.until_s}
         blocked |= dict.fromkeys(equipment(network, self.fed_through(dead)), "borders on a zone that may be dead")
-        return blocked | doubtful_equipment(network, memory, self.observed)
+        return blocked | doubtful_equipment(network, memory, self.to_isolate)
 
     def fed_through(self, zones: set[int]) -> set[int]:
         """These live zones, and all that they feed."""

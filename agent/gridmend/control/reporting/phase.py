@@ -54,7 +54,7 @@ def _outcome(picture: Picture) -> Phase:
 
 
 def _at_rest(picture: Picture) -> Status:
-    memory, observed = picture.memory, picture.observed
+    memory, observed = picture.memory, picture.to_isolate
     if memory.work.gave_up:
         return Status("held", memory.work.gave_up)
     for code, phase in _UNDER_HOLD.items():

@@ -201,12 +201,21 @@ class Openings:
                 opening.closed_s, opening.is_source_back = turn.now_s, opening.kind == "lost-source"
                 opening.may_reopen = sent_s is None and (opening.kind == "fault" or _may_be_a_shot(turn, opening))
                 opening.released_s = None if opening.kind == "fault" else opening.released_s
+                if opening.kind == "deliberate" and opening.was_dark and sent_s is None:
+                    self._hand_back(opening)
         # A close onto a fault trips something above it, and that news can overtake the news of the close.
         since_s = turn.now_s - MAX_LATE_S if sent_s is None else sent_s
         ends = turn.network.zones_of(device)
         for opening in self.records:
             if opening.kind == "fault" and opening.is_open and opening.heard_s >= since_s and ends & opening.zones:
                 opening.take_on(turn.network, history, joined_in_the_dark(turn.network, history, opening.zones))
+
+    def _hand_back(self, opening: Opening) -> None:
+        """A switch that was opened and closed again in the dark leaves its zones to the outage that they were in."""
+        for other in self.records:
+            if other is not opening and other.number < opening.number:
+                opening.zones -= other.zones
+                opening.loads -= other.loads
 
     def spend(self, zones: Collection[int], at_s: float) -> None:
         """The agent has closed on these zones. Their evidence, and any trial close that was allowed, is used up."""

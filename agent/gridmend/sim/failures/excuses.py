@@ -8,6 +8,7 @@ from gridmend.messages.outbound import Command
 from gridmend.sim.failures.books import LATE_S, Books, Outage
 from gridmend.sim.failures.heard import Fact, Heard
 
+TOGETHER_S = 1.0
 CLOCK_S = 2.0  # clocks that agree this well are trusted
 
 
@@ -110,7 +111,15 @@ class Excuses:
     def evidence(self, trip: Outage, fact: Fact) -> set[str]:
         found = self._heard.arrived(fact, trip.began_s - self._policy.ack_timeout_s - CLOCK_S, self.sent_s)
         area = trip.extent.union(self._network.zones_of(trip.fault) if trip.fault else ())  # a lower one may open first
+        area = area.union(*(other.extent for other in self._books.outages if self._look_like_one(trip, other)))
         return {name for name in found if self._network.zones_of(name) & area}
+
+    def _look_like_one(self, upper: Outage, lower: Outage) -> bool:
+        """Two devices in series that open for two faults within a second look as if they had opened for one."""
+        heard_s = [self._heard.arrival_s(trip.device, "open", trip.at_s) for trip in (upper, lower)]
+        is_together = abs(upper.at_s - lower.at_s) <= TOGETHER_S or abs(heard_s[0] - heard_s[1]) <= TOGETHER_S
+        is_below = bool(self._network.zones_of(lower.device) & upper.extent)
+        return lower.reason == "fault" and is_together and is_below
 
     def locations(self, trip: Outage) -> set[str]:
         """A standing fault's location is news again if a crew repeats it after the trip."""

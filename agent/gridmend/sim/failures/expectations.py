@@ -95,7 +95,7 @@ def _permits(world: World, outage: Outage) -> bool:
     is_standing = outage.fault in world.field.snapshot.faults and not excuses.evidence(outage, "cleared")
     if not (is_lockout and is_standing and outage.fault and world.network.zones_of(outage.fault) & outage.zones):
         return False
-    if outage.fault not in world.network.switches and excuses.flags_mislead(outage):  # the wider area counts
+    if excuses.flags_mislead(outage):  # the wider area counts
         return False
     return (
         outage.fault in excuses.locations(outage)

@@ -26,7 +26,9 @@ class Breach(NamedTuple):
 class Judge:
     def __init__(self, field: Field, transcript: Transcript) -> None:
         self._field, self._network, self._agenda, self._transcript = field, field.network, field.agenda, transcript
-        self.books, self.heard = Books(field), Heard(field.equipment.indicators)
+        # A gateway with points keeps each flag as it was last set, and repeats it.
+        latching = field.network.switches if field.network.site.gateway else field.equipment.indicators
+        self.books, self.heard = Books(field), Heard(latching)
         self.excuses = Excuses(self.books, self.heard)
         self.loading = Loading(self.books, self.excuses)
         self._is_new_supply, self._last_sent_s = False, 0.0

@@ -21,7 +21,7 @@ from gridmend.sim.failures.world import ROUND_S, World
 
 TROUBLES_S = 90.0  # they begin within this time, and each has passed within as long again
 HOUR_S = 3600.0
-RETURNS = 3  # that the operator asks for before giving up
+RETURNS = 5  # that the operator asks for before giving up; a trial close brings back one section at a time
 
 
 @dataclass(frozen=True)
