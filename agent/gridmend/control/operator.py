@@ -122,7 +122,7 @@ def _answers_for(turn: Turn, memory: Memory, opening: Opening, name: str) -> boo
     """Whether a release of this device lifts that hold. Once its own is closed, the next one in stands for it."""
     if opening.is_explained or verdict(memory, opening)[0] not in RELEASABLE or not (opening.is_open or opening.zones):
         return False
-    return name in opening.entries(turn.network, memory.history) or name == opening.device
+    return name in opening.entries(turn.network, memory.history)
 
 
 def _set_mode(turn: Turn, memory: Memory, request: Operator) -> str:

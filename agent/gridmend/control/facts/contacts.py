@@ -31,6 +31,7 @@ class Contacts:
     was_found_open: bool = False  # in the first report ever, so perhaps for years
     reported: Position | None = None  # in its newest status
     reported_s: float = NEVER_S  # that status's time, by its own clock
+    reported_ts_s: float = NEVER_S  # the same, even if that clock is ahead
     confirmed_s: float = NEVER_S  # when a status last showed `position`
     bar_s: float = NEVER_S  # a `closed` from before this is older than the opening
     told: list[str] = field(default_factory=list)  # the causes, and "lockout", heard since it last closed
@@ -68,7 +69,7 @@ class Contacts:
         self._tell(TripReport(stamp, trip.cause, trip.lockout))
 
     def take_status(self, status: SwitchStatus, stamp: Stamp) -> None:
-        was_open, is_newest = self.position == "open", stamp.earliest_s >= self.reported_s and not stamp.is_refused
+        was_open, is_newest = self.position == "open", self._is_newest(stamp) and not stamp.is_refused
         if status.state == "closed" and status.lockout and not self.shows_lockout and status.cause != "loss-of-source":
             self.shows_lockout = self.is_lockout_unconfirmed = True  # it has failed to open, whatever its clock says
             self.unsure, self.lockout_heard_s = self.unsure or was_open, stamp.arrived_s
@@ -95,7 +96,7 @@ class Contacts:
             self._tell(TripReport(stamp, status.cause, lockout or "lockout" in self.told))
 
     def take_position(self, state: Position, stamp: Stamp) -> None:
-        is_newest = stamp.earliest_s >= self.reported_s
+        is_newest = self._is_newest(stamp)
         if state == "unknown":
             self.unsure = True
         elif state == "open":
@@ -103,9 +104,13 @@ class Contacts:
         elif not self._take_closed(stamp, is_newest):
             return
         if is_newest:
-            self.reported, self.reported_s = state, stamp.earliest_s
+            self.reported, self.reported_s, self.reported_ts_s = state, stamp.earliest_s, stamp.ts_s
             if state != "unknown":
                 self.confirmed_s = stamp.corrected_s
+
+    def _is_newest(self, stamp: Stamp) -> bool:
+        """A clock that was ahead and has been put right must not be locked out by its own earlier reports."""
+        return stamp.earliest_s >= self.reported_s and (stamp.ts_s >= self.reported_ts_s or not stamp.is_ahead)
 
     def _take_open(self, stamp: Stamp, is_newest: bool) -> bool:
         """An opening counts whatever its time. Returns whether this is now the newest status."""

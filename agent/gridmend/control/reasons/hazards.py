@@ -84,7 +84,9 @@ def signs_of_voltage(turn: Turn, found: list[Mismatch]) -> Iterator[Reason]:
 def unknown_extents(turn: Turn, memory: Memory) -> dict[str, frozenset[int]]:
     """The devices whose protection has acted with no telling to what effect, each with all the zones below it."""
     return {
-        name: frozenset(area_below(turn.network, memory.history, name))
+        name: frozenset(area_below(turn.network, memory.history, name)).union(
+            *(it.zones for it in memory.openings.open_at(name))
+        )
         for name, device in sorted(memory.devices.known.items())
         if device.contacts.is_extent_unknown
     }

@@ -164,6 +164,8 @@ class Picture:
                 joined = opening.zones.union(joined_in_the_dark(network, memory.history, opening.zones))
                 others = {name for name in equipment(network, joined) if not memory.history.is_closed(network, name)}
                 others.difference_update(opening.entries(network, memory.history))
+                if not opening.is_open:  # it was closed in the dark, so the close that tries it is further up
+                    others.difference_update(memory.history.last_feed(network, zone) for zone in joined - opening.zones)
                 blocked |= dict.fromkeys(sorted(others), f"may not take part in the trial close of {opening.device}")
         dead = {it.zone for it in self.mismatches if not it.is_live and self.turn.now_s >= it.until_s}
         blocked |= dict.fromkeys(equipment(network, self.fed_through(dead)), "borders on a zone that may be dead")

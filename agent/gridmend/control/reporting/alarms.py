@@ -76,16 +76,17 @@ def _of_trips(picture: Picture) -> Iterator[Condition]:
     turn, memory = picture.turn, picture.memory
     for opening in memory.openings:
         name, code = opening.device, verdict(memory, opening)[0]
+        entry = opening.entries(picture.network, memory.history)[0]  # what `release` must name
         if opening.is_explained or not (opening.is_open or opening.zones):
             continue
         if opening.lockout and opening.is_open and (opening.kind == "fault" or opening.has_dead_supply):
             yield "lockout", name, f"{name} has {'lost its source' if opening.has_dead_supply else 'locked out'}."
         if code == "too-old":
-            yield "trip-too-old", name, f"The trip of {name} was old when it was reported. Release it to restore."
+            yield "trip-too-old", entry, f"The trip of {name} was old when it was reported. Release it to restore."
         elif code == "reclosing" and not turn.before(opening.heard_s + RECLOSING_S):
             yield "reclose-incomplete", name, f"{name} has tripped, and has neither reclosed nor locked out."
         elif code == "not-located" and not turn.before(opening.heard_s + turn.policy.ack_timeout_s):
-            yield "trip-not-located", name, f"{name} has tripped, and no fault is located in what is still dark."
+            yield "trip-not-located", entry, f"{name} has tripped, and no fault is located in what is still dark."
     for name in picture.unknown_extents:
         contacts = memory.devices[name].contacts
         # A lockout flag may come a moment before the position.

@@ -5,9 +5,9 @@ Its decisions cannot be made again, so its recorded commands and plans are taken
 
 from gridmend.control.events import Event, Received
 from gridmend.control.memory import Memory
+from gridmend.control.trips.areas import area_below
 from gridmend.control.turn import Turn
 from gridmend.grid.plan import Step
-from gridmend.grid.topology import feeds
 from gridmend.grid.transitions import operate
 from gridmend.messages.inbound import FaultLocation, FieldMessage
 from gridmend.messages.outbound import Command, Notice, PlanMessage
@@ -32,7 +32,7 @@ def _take_command(turn: Turn, memory: Memory, command: Command) -> None:
         step = run.remaining[0]
         memory.work.note_sent(turn, run, before, after)
     memory.commands.doubt_outstanding()
-    zones = feeds(turn.network, after).keys() - feeds(turn.network, before).keys()
+    zones = area_below(turn.network, memory.history, step.device) if step.action in ("close", "start") else {}
     memory.commands.record(turn, command, step, memory.devices[step.device], zones, run.incident_id if run else None)
 
 

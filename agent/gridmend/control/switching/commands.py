@@ -35,7 +35,7 @@ class Sent:
     doubted_s: float = NEVER_S  # a report from before this says nothing of the outcome
     may_move_until_s: float = NEVER_S
     incident_id: str | None = None
-    zones: frozenset[int] = frozenset()  # that it is to energise
+    zones: frozenset[int] = frozenset()  # that it is to energise, or to join in the dark
     went_unseen: bool = False  # the device was out of sight before its outcome was known
 
     @property
@@ -159,7 +159,7 @@ class Commands:
         reported_s = device.values_s if is_regulator else device.contacts.confirmed_s
         has_moved = sent.shows_target(device) and sent.was != sent.target
         is_overdue = sent.state == "in-doubt" or not turn.before(sent.due_s)
-        sent.went_unseen |= device.gap_s is not None or device.contacts.reported == "unknown"
+        sent.went_unseen |= device.gap_s is not None or device.contacts.unsure
         if (
             sent.has_tripped(device)
             or (sent.shows_target(device) and sent.is_answered_by(reported_s))

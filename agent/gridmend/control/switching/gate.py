@@ -10,6 +10,7 @@ from gridmend.control.reasons.reason import Reason
 from gridmend.control.switching import sequence
 from gridmend.control.switching.run import Run, wiring
 from gridmend.control.switching.work import Aim
+from gridmend.control.trips.areas import area_below
 from gridmend.control.turn import InvariantError, Turn
 from gridmend.grid import interlocks
 from gridmend.grid.snapshot import Snapshot
@@ -59,7 +60,7 @@ def send_next(picture: Picture, run: Run, before: Snapshot) -> Wait | None:
         value=step.value,
         expires_at=timestamp(turn.now_s + turn.policy.ack_timeout_s),
     )
-    zones = _energised(picture, before, after, unknown=False)
+    zones = area_below(turn.network, memory.history, step.device) if step.action in ("close", "start") else {}
     memory.commands.record(turn, command, step, memory.devices[step.device], zones, run.incident_id)
     turn.effects.append(command)
     return None

@@ -44,6 +44,7 @@ class Opening:
     lockout: bool = False
     too_old: bool = False
     was_dark: bool = False  # it was opened inside an outage that had already begun
+    was_long_dark: bool = False  # and too long after any trip to have had a part in it
     follows_lost_close: bool = False  # the agent's close may have taken effect in a gap, and been undone by hand
     is_explained: bool = False  # a loss of source that an opening above it accounts for
     is_source_back: bool = False
@@ -139,16 +140,24 @@ class Openings:
     def _begin(self, turn: Turn, device: str, area: Area, stamp: Stamp) -> Opening:
         over = [other for other in self.records if area and other.zones.issuperset(area)]
         # A sectionaliser opens in the dead time of the recloser above it, whose sequence it shares.
-        began_s = min(
-            [stamp.latest_s, *(other.began_s for other in over if other.is_cycling or _may_be_a_shot(turn, other))]
-        )
+        began_s = min([stamp.latest_s, *(other.began_s for other in over if _is_in_sequence(turn, other))])
         spent_s = max((self.spent_s.get(zone, NEVER_S) for zone in area), default=NEVER_S)
         self.made += 1
         opening = Opening(self.made, device, began_s, stamp.latest_s, turn.now_s, Evidence.since(spent_s, stamp))
         opening.is_unit = device in turn.network.formers
         opening.was_dark = any(other.began_s <= stamp.earliest_s for other in over)
+        is_quiet = not any(_is_in_sequence(turn, other) or stamp.earliest_s < other.at_s + MAX_LATE_S for other in over)
+        opening.was_long_dark = opening.was_dark and is_quiet
         self.records.append(opening)
         return opening
+
+    def doubt_the_dark(self, device: str, above: Collection[str]) -> None:
+        """These devices may have failed to open, so this one may not have been dark when it was opened."""
+        opening = self.open_at(device)[-1]
+        if any(
+            other.device in above and other is not opening and other.zones & opening.zones for other in self.records
+        ):
+            opening.was_dark = opening.was_long_dark = False
 
     def note_lost_close(self, turn: Turn, history: History, device: str, zones: Collection[int]) -> None:
         """`zones` are those that the close was to energise."""
@@ -163,12 +172,15 @@ class Openings:
         if opening is None:
             opening = self._begin(turn, device, area, trip.stamp)
             opening.take_on(turn.network, history, area)
+        if trip.cause is None and opening.kind == "deliberate" and opening.was_long_dark:
+            return  # no current could flow, so its relay shows a lockout because it was opened by hand
         before = opening.cause, opening.lockout
         if opening.kind == "deliberate":  # the relay knows the time better than a status from after a gap
             opening.began_s, opening.at_s = min(opening.began_s, trip.stamp.latest_s), trip.stamp.latest_s
         is_next_shot = trip.stamp.earliest_s > opening.at_s + TOLERANCE_S
         opening.cause, opening.lockout = trip.cause or opening.cause, trip.lockout or (before[1] and not is_next_shot)
-        opening.at_s, opening.heard_s = max(opening.at_s, trip.stamp.latest_s), turn.now_s
+        opening.at_s = max(opening.at_s, trip.stamp.latest_s)
+        opening.heard_s = turn.now_s if is_next_shot else opening.heard_s
         opening.too_old |= trip.is_too_old
         opening.released_s = None
         if opening.kind == "shedding" and device in turn.network.switches:  # also what is cut off from it just now
@@ -207,7 +219,12 @@ class Openings:
         since_s = turn.now_s - MAX_LATE_S if sent_s is None else sent_s
         ends = turn.network.zones_of(device)
         for opening in self.records:
-            if opening.kind == "fault" and opening.is_open and opening.heard_s >= since_s and ends & opening.zones:
+            if (
+                opening.kind != "lost-source"
+                and opening.is_open
+                and opening.heard_s >= since_s
+                and ends & opening.zones
+            ):
                 opening.take_on(turn.network, history, joined_in_the_dark(turn.network, history, opening.zones))
 
     def _hand_back(self, opening: Opening) -> None:
@@ -252,6 +269,8 @@ class Openings:
     def strike_off_the_live(self, network: Network, history: History) -> None:
         live = feeds(network, history.likely)
         for opening in self.records:
+            if opening.may_reopen and opening.kind == "fault":  # a close that has not held has proved nothing
+                opening.take_on(network, history, {z: it for z, it in opening.area.items() if z not in history.cut_off})
             opening.zones.difference_update(live)
             opening.loads &= history.likely.dark_since.keys()
             # Its supply is back and it never opened.
@@ -278,6 +297,10 @@ def _may_be_a_shot(turn: Turn, opening: Opening) -> bool:
     switch = turn.network.switches.get(opening.device)
     is_recent = turn.now_s - opening.heard_s <= RECLOSING_S
     return opening.kind == "deliberate" and is_recent and switch is not None and switch.protective
+
+
+def _is_in_sequence(turn: Turn, opening: Opening) -> bool:
+    return opening.is_cycling or _may_be_a_shot(turn, opening)
 
 
 def _can_be_one(turn: Turn, opening: Opening, trip: TripReport) -> bool:

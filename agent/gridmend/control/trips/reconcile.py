@@ -139,6 +139,9 @@ def _follow_opening(turn: Turn, memory: Memory, name: str, trips: list[TripRepor
         if not openings.open_at(name):
             stamp = stamp if trips else replace(stamp, ts_s=min(stamp.ts_s, dark_s))
             openings.note_opening(turn, history, name, area, stamp)
+            openings.doubt_the_dark(
+                name, [it.device for it in openings if memory.devices[it.device].contacts.is_extent_unknown]
+            )
         if not trips:
             _notify_move(turn, name, "stopped" if name in network.formers else "opened")
     for trip in trips:

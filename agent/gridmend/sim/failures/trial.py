@@ -217,11 +217,14 @@ class Trial:
             trouble(world)
 
     def _needs_the_crews(self) -> bool:
-        """The agent cannot move a manual switch, undo what crews did with ties, or go back to near its limits."""
+        """The agent cannot move a manual switch, undo what crews did with ties, go back to near its limits, or
+        make a trial close from any other side than the one that tripped.
+        """
         world = self._world
         has_room = world.judge.loading.has_room_for(world.books.resting)
         is_manual = any(name not in world.network.remote for name in expectations.astray(world))
-        return is_manual or world.crews.has_moved_a_tie or not has_room
+        is_trial_stuck = any(reason.code == "trial-close" for reason in world.shell.state.dark_reasons)
+        return is_trial_stuck or is_manual or world.crews.has_moved_a_tie or not has_room
 
     def _return_to_normal(self) -> None:
         world, crews = self._world, self._world.crews
