@@ -270,7 +270,7 @@ def _is_mended(opening: Opening, faults: Faults) -> bool:
 def _is_the_agents(opening: Opening) -> bool:
     if opening.released_s is not None:
         return True
-    if opening.too_old or opening.is_cycling:
+    if (opening.too_old and not opening.is_explained) or opening.is_cycling:
         return False
     return opening.kind == "lost-source" or (opening.kind == "fault" and opening.evidence.explains)
 

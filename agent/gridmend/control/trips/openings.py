@@ -18,6 +18,7 @@ from gridmend.grid.topology import feeds
 from gridmend.messages.inbound import Cause
 
 SAME_FAULT_S = 1.0  # devices in series that open this close together have seen the same fault
+MAX_DEAD_TIME_S = 60.0  # the longest that a recloser waits between two shots
 
 Kind = Literal["fault", "shedding", "lost-source", "deliberate"]
 _KINDS: dict[Cause | None, Kind] = {
@@ -105,11 +106,12 @@ class Openings:
 
     # Opening
 
-    def area_of(self, turn: Turn, history: History, device: str, at_s: float) -> Area:
-        """To be called before `history` follows the opening. Devices in series may all trip for one fault."""
+    def area_of(self, turn: Turn, history: History, device: str, at_s: float, stuck: Collection[str]) -> Area:
+        """To be called before `history` follows the opening. Devices in series may all trip for one fault, and one
+        may trip because those that are `stuck` below it have failed to open."""
         closed_s = max((it.closed_s for it in self.records if it.device == device and it.closed_s), default=NEVER_S)
         opened_with = [other.device for other in self._tripped_with(turn, at_s) if other.heard_s >= closed_s]
-        return area_below(turn.network, history, device, opened_with)
+        return area_below(turn.network, history, device, [*opened_with, *stuck])
 
     def _tripped_with(self, turn: Turn, at_s: float) -> list[Opening]:
         return [
@@ -126,6 +128,9 @@ class Openings:
         if opening is None:
             opening = self._begin(turn, device, area, stamp)
         else:
+            if not opening.lockout and opening.closed_s and opening.closed_s > opening.heard_s + MAX_DEAD_TIME_S:
+                # Its close was heard of late, so it may have held, and this may be another fault.
+                opening.began_s, opening.evidence = stamp.latest_s, Evidence.since(opening.closed_s, stamp)
             opening.at_s, opening.heard_s = stamp.latest_s, turn.now_s
             opening.cause = "fault" if opening.kind == "fault" and opening.cause else None
             opening.closed_s, opening.released_s, opening.may_reopen, opening.lockout = None, None, False, False
@@ -269,7 +274,8 @@ class Openings:
     def strike_off_the_live(self, network: Network, history: History) -> None:
         live = feeds(network, history.likely)
         for opening in self.records:
-            if opening.may_reopen and opening.kind == "fault":  # a close that has not held has proved nothing
+            # A close that has not held has proved nothing.
+            if opening.may_reopen and (opening.kind == "fault" or not opening.was_dark):
                 opening.take_on(network, history, {z: it for z, it in opening.area.items() if z not in history.cut_off})
             opening.zones.difference_update(live)
             opening.loads &= history.likely.dark_since.keys()

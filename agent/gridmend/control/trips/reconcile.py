@@ -43,8 +43,10 @@ def _notice_silence(turn: Turn, memory: Memory) -> None:
 def _end_sequences(turn: Turn, memory: Memory) -> None:
     live = feeds(turn.network, memory.history.likely)
     for opening in memory.openings.end_sequences(turn):
+        device = memory.devices[opening.device]
+        is_seen_closed = device.gap_s is None and device.contacts.position == "closed" and not device.contacts.unsure
         for element in sorted(opening.evidence.standing(memory.faults, explaining=True) - opening.evidence.suspects):
-            if not opening.lockout and turn.network.zones_of(element) <= live.keys():
+            if is_seen_closed and not opening.lockout and turn.network.zones_of(element) <= live.keys():
                 memory.faults.pass_off(turn, element)
 
 
@@ -128,7 +130,8 @@ def _follow_opening(turn: Turn, memory: Memory, name: str, trips: list[TripRepor
     if not (has_opened or trips):
         return
     stamp = trips[0].stamp if trips else _opened(turn, memory, name)
-    area = openings.area_of(turn, history, name, stamp.latest_s)
+    stuck = [it.device for it in openings if memory.devices[it.device].contacts.is_extent_unknown]
+    area = openings.area_of(turn, history, name, stamp.latest_s, stuck)
     if has_opened:
         before = history.likely
         was_found_open = device.contacts.was_found_open and not trips
@@ -139,9 +142,7 @@ def _follow_opening(turn: Turn, memory: Memory, name: str, trips: list[TripRepor
         if not openings.open_at(name):
             stamp = stamp if trips else replace(stamp, ts_s=min(stamp.ts_s, dark_s))
             openings.note_opening(turn, history, name, area, stamp)
-            openings.doubt_the_dark(
-                name, [it.device for it in openings if memory.devices[it.device].contacts.is_extent_unknown]
-            )
+            openings.doubt_the_dark(name, stuck)
         if not trips:
             _notify_move(turn, name, "stopped" if name in network.formers else "opened")
     for trip in trips:

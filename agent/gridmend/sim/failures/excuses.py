@@ -19,6 +19,7 @@ class Excuse(StrEnum):
     MISLEADING_FLAGS = "misleading-flags"  # a flag on its path was down, or a new one off its path was up
     TRIAL_CLOSE = "trial-close"  # an operator released the trip
     LOOKS_COMMANDED = "looks-commanded"  # a hand opened a switch that may still have been obeying an `open`
+    LATE_OPENING = "late-opening"  # a switch obeyed an `open` only after the command had timed out
     LOOKS_LIKE_ISOLATION = "looks-like-isolation"  # a hand opened a switch beside the faulted area, around a trip
     SILENT_RUN_ON = "silent-run-on"  # nothing said that an inverter had outlasted the trip
     DISTURBED_TRANSFER = "disturbed-transfer"  # a mishap, a gap or somebody else's move delayed it

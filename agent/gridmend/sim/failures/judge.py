@@ -112,7 +112,8 @@ class Judge:
     def _interruptions(self, device: str, lost: set[str]) -> Iterator[Breach]:
         books = self.books
         if again := lost & books.restored:
-            excuse = self.excuses.for_positions(device)
+            is_late = self._agenda.now_s > self.excuses.sent_s + self._network.site.policy.operate_timeout_s
+            excuse = Excuse.LATE_OPENING if is_late else self.excuses.for_positions(device)
             yield Breach("rule-5-interrupted-again", f"{min(again)} is interrupted again", excuse)
         if device in lost:
             yield Breach("rule-6-shed", "healthy load is shed", self.excuses.for_positions(device))
