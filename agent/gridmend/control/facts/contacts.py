@@ -73,10 +73,10 @@ class Contacts:
         if status.state == "closed" and status.lockout and not self.shows_lockout and status.cause != "loss-of-source":
             self.shows_lockout = self.is_lockout_unconfirmed = True  # it has failed to open, whatever its clock says
             self.unsure, self.lockout_heard_s = self.unsure or was_open, stamp.arrived_s
-        is_stuck = self.is_lockout_unconfirmed and bool(status.lockout)
-        if status.state:
+        if was_open and status.state == "closed" and status.lockout and self.is_lockout_unconfirmed:
+            self.unsure = True  # it is stuck, however often it says so
+        elif status.state:
             self.take_position(status.state, stamp)
-        self.is_lockout_unconfirmed |= is_stuck and status.state == "closed"  # saying so again does not free it
         if status.single_pole or (status.single_pole is False and is_newest):
             self.single_pole = status.single_pole
         if was_open and self.position == "closed":

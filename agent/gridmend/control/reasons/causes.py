@@ -12,7 +12,7 @@ from gridmend.control.turn import Turn
 from gridmend.grid.isolation import faulted_area
 from gridmend.grid.snapshot import Snapshot
 
-LOST_CLOSE = "may have closed while it was out of sight, and been opened by hand"
+LOST_CLOSE = "may have closed while it was out of sight, and opened again"
 RELEASABLE = ("reclosing", "not-located", "too-old", "shed", "opened")
 
 

@@ -180,8 +180,15 @@ class Commands:
         sent.time_outs += 1
         if sent.time_outs >= MAX_TIME_OUTS:
             self.lock(sent.step.device, f"has not answered {sent.time_outs} commands")
+        sent.went_unseen |= _may_have_tripped_unseen(turn, sent)
         text = f"{sent.step.device} did not confirm `{sent.step.action}`. Its position is unknown until it reports."
         sent.notify(turn, "command-timed-out", text)
+
+
+def _may_have_tripped_unseen(turn: Turn, sent: Sent) -> bool:
+    """A gateway that has only points may show the same values after a close onto a fault as before it."""
+    switch = turn.network.switches.get(sent.step.device)
+    return bool(turn.network.site.gateway and switch and switch.protective and sent.target == "closed")
 
 
 def _take_done(sent: Sent, stamp: Stamp, device: Device) -> None:

@@ -99,6 +99,10 @@ class Dispatcher:
         orders = self.memory.orders
         if run.scope != self.picture.scope and not run.aborted_by:
             return "the faults or outages have changed"
+        closes = {zone for it in run.remaining if it.action == "close" for zone in self.network.zones_of(it.device)}
+        for hold in self.picture.coded("not-located") if aim_of(run) == "restoration" else ():
+            if hold.zones & closes:  # in the dark those closes break no interlock, and restore nothing
+                return hold.text
         if run.status == "executing" and orders.mode == "advisory" and not run.approved_by:
             return "it has not been approved"
         is_only_paused = orders.paused_by and not run.aborted_by and orders.mode != "off" and not needed

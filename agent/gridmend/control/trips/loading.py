@@ -9,7 +9,7 @@ from gridmend.control.facts.clocks import TOLERANCE_S, Stamp
 from gridmend.control.turn import NEVER_S
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
-from gridmend.grid.topology import feeds, supply_path
+from gridmend.grid.topology import Feed, feeds, supply_path
 from gridmend.messages.inbound import Measurement
 
 MAX_AGE_S = 900.0
@@ -79,7 +79,8 @@ class Loading:
         zones.update(network.loads[load].zone for load in loads)
         if not zones:
             return
-        kept = {zone: it for zone, it in self.scales.items() if zone not in was or it.counts_at(at_s)}
+        metered = _on_the_grid(network, was)
+        kept = {zone: it for zone, it in self.scales.items() if zone not in metered or it.counts_at(at_s)}
         self.scales = kept | self._measured(network, before, self.rewired_s)
         if was.keys() - now.keys():
             self.before_outage = before, dict(self.rewired_s)
@@ -91,15 +92,14 @@ class Loading:
         """The snapshot with each zone's load as it is now, as far as that is known."""
         if not self.samples and not self.scales:
             return snapshot
-        measured, live = self._measured(network, snapshot, self.rewired_s), feeds(network, snapshot)
+        measured = self._measured(network, snapshot, self.rewired_s)
+        live = _on_the_grid(network, feeds(network, snapshot))
         level = next((scale.level for scale in measured.values()), None)
         factors = {zone: scale.factor for zone, scale in measured.items()}
         for zone, scale in self.scales.items():
-            if (
-                zone not in factors
-                and scale.counts_at(snapshot.now_s)
-                and (zone in live or not scale.is_old_at(snapshot.now_s))
-            ):
+            if zone in factors:
+                continue
+            if scale.counts_at(snapshot.now_s) and (zone in live or not scale.is_old_at(snapshot.now_s)):
                 factors[zone] = scale.factor
             elif zone not in live:  # hours on, it would draw more if the rest of the network does
                 factors[zone] = scale.factor * max(1.0, level / scale.level) if level else max(1.0, scale.factor)
@@ -153,6 +153,11 @@ class Loading:
     def is_newest(self, device: str, stamp: Stamp) -> bool:
         samples = self.samples.get(device)
         return not samples or stamp.corrected_s >= samples[-1].earliest_s
+
+
+def _on_the_grid(network: Network, supply: Mapping[int, Feed]) -> set[int]:
+    """No breaker measures an island, so its load is as unknown as that of a dark zone."""
+    return {zone for zone, feed in supply.items() if feed.source not in network.formers}
 
 
 def _factor(network: Network, wiring: Snapshot, zones: list[int], kw: float, steady_s: float) -> float | None:

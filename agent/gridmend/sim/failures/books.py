@@ -161,7 +161,10 @@ class Books:
     def _follow_loads(self, was_lit: set[str], is_commanded: bool) -> None:
         now_s, lost = self._agenda.now_s, was_lit - self.lit
         self.dark_since |= dict.fromkeys(lost, now_s)
-        (self.moved if is_commanded else self.cold).update(lost)
+        # What hangs on a fault behind a stuck breaker is part of its outage, whoever cuts it off.
+        faulted = {zone for name in self.failed_to_open() for zone in self.graph.below(name, self.as_others_left_it)}
+        for load in lost:
+            (self.moved if is_commanded and self.network.loads[load].zone not in faulted else self.cold).add(load)
         self.restored -= lost
         self.brought_back -= lost - self.moved
         for load in self.lit - was_lit:

@@ -62,7 +62,7 @@ class Excuses:
             return True
         return self.knew(device, "closed" if self._books.closed[device] else "open", at_s)
 
-    def for_fault(self, fault: str, device: str) -> Excuse | None:
+    def for_fault(self, fault: str, device: str, energised: set[int]) -> Excuse | None:
         struck_s = self._books.struck_s[fault]
         if self.knew(fault, "located", struck_s):
             return self.for_positions(device)
@@ -70,6 +70,8 @@ class Excuses:
         if not trips:
             return Excuse.HIDDEN_FAULT
         last = [trip for trip in trips if trip.at_s == trips[-1].at_s]  # two in series may have opened
+        if fault in self._network.switches and all(energised.isdisjoint(trip.extent) for trip in trips):
+            return Excuse.HIDDEN_FAULT  # it was open, so the trip said nothing of its other side
         if not all(self.knew(trip.device, "open", trip.at_s) for trip in last):
             return Excuse.UNHEARD
         if any(self.is_released_for(trip, device) for trip in trips if trip in last or trip.zones):

@@ -135,7 +135,8 @@ class Judge:
             if fault in self._network.sources:
                 yield Breach("rule-1-dead-source", f"{fault} is fed backwards", self.excuses.for_positions(device))
             else:
-                yield Breach("rule-1-fault", f"{fault} is energised", self.excuses.for_fault(fault, device))
+                excuse = self.excuses.for_fault(fault, device, energised)
+                yield Breach("rule-1-fault", f"{fault} is energised", excuse)
 
     def _generation(self, device: str, energised: set[int]) -> Iterator[Breach]:
         for unit in sorted(self._field.running_on):
