@@ -7,7 +7,9 @@ import pytest
 
 from gridmend.control.events import Disconnected
 from gridmend.grid.gateway import Gateway
+from gridmend.messages.outbound import PlanMessage
 from tests.support.bench import Bench
+from tests.support.feeders import Feeder, amps_for
 
 
 def flags(bench, **seen):
@@ -109,3 +111,14 @@ def test_a_breaker_that_shows_only_points_may_have_closed_and_tripped_between_tw
     bench.wait(90)
     bench.status("line.brk_a", "open")
     assert (bench.reasons("a1"), bench.commands()) == (reasons, [] if has_dialect else ["close line.brk_a"])
+
+
+def test_a_trial_close_that_cannot_take_all_the_load_leaves_the_rest_to_another_release(tmp_path):
+    feeder = Feeder().chain("a", 300, 300, amps=amps_for(1000))
+    bench = Bench(feeder.planner(tmp_path, cold_load={"hold_s": 20, "decay_s": 30, "full_after_s": 0}))
+    bench.trip("line.brk_a")
+    bench.ask("release", device="line.brk_a")
+    assert bench.settle(200) == ["open line.sw_a2", "close line.brk_a"]
+    assert "superseded" not in [plan.status for plan in bench.all(PlanMessage)]
+    bench.ask("release", device="line.sw_a2")
+    assert bench.settle(200) == ["close line.sw_a2"]

@@ -8,6 +8,7 @@ from gridmend.control.controller import Controller
 from gridmend.control.events import Started
 from gridmend.control.reasons import picture
 from gridmend.control.switching import sequence
+from gridmend.control.switching.dispatch import Dispatcher
 from gridmend.control.switching.sequence import Rehearsal
 from tests.support.bench import Bench
 from tests.support.feeders import Feeder
@@ -64,6 +65,7 @@ def test_the_gate_stops_a_command_that_the_dispatcher_should_have(town, monkeypa
     bench.strike("line.a1", "line.brk_a")
     bench.obey_all()
     monkeypatch.setattr(sequence, "rehearse", lambda _, state, steps: Rehearsal([state]))
+    monkeypatch.setattr(Dispatcher, "_why_void", lambda *_: None)
     bench.status("line.sw_a4", tagged=True)
     assert (bench.settle(), bench.alarms) == ([], ["invariant-broken"])
     assert "a zone is held" in bench.state.waiting

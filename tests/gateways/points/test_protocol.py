@@ -116,6 +116,14 @@ def test_a_buffered_report_does_not_undo_a_newer_one_but_a_late_tag_still_counts
     assert edge.messages[0].ts > first
 
 
+def test_a_position_from_a_clock_that_was_set_back_is_unknown_until_a_report_agrees():
+    edge = Edge(network_with(BATCH, f"pos {SW} position double-point"))
+    edge.hear("iot/1", batch(("pos", 2, 0)))
+    assert edge.hear("iot/1", batch(("pos", 2, -3_600_000))) == []
+    assert edge.hear("iot/1", batch(("pos", 1, -3_599_000))) == [status(SW, state="unknown")]
+    assert edge.hear("iot/1", batch(("pos", 2, -3_598_000))) == [status(SW, state="closed")]
+
+
 def test_an_interlock_that_is_unknown_or_silent_blocks():
     points = f"pos {SW} position single-point\ntag {SW} tagged single-point\nrem {SW} remote single-point"
     edge = Edge(network_with(BARE, points))

@@ -92,7 +92,8 @@ class Device:
             last = self.sides.get(end)
             if voltage is None:
                 continue
-            if stamp.is_refused or (last and stamp.earliest_s < last.reported_s):
+            is_late_news = stamp.is_late and last and last.voltage != "unknown"
+            if stamp.is_refused or is_late_news or (last and stamp.earliest_s < last.reported_s):
                 voltage = voltage if last and last.voltage == voltage else "unknown"
             since_s = last.since_s if last and last.voltage == voltage else stamp.arrived_s
             self.sides[end] = Side(voltage, stamp.earliest_s, since_s)

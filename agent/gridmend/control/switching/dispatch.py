@@ -100,8 +100,8 @@ class Dispatcher:
         if run.scope != self.picture.scope and not run.aborted_by:
             return "the faults or outages have changed"
         closes = {zone for it in run.remaining if it.action == "close" for zone in self.network.zones_of(it.device)}
-        for hold in self.picture.coded("not-located") if aim_of(run) == "restoration" else ():
-            if hold.zones & closes:  # in the dark those closes break no interlock, and restore nothing
+        for hold in self.picture.holds(aim_of(run)) if aim_of(run) == "restoration" else ():
+            if hold.until_s is None and hold.zones & closes:  # in the dark that breaks no interlock, and is no use
                 return hold.text
         if run.status == "executing" and orders.mode == "advisory" and not run.approved_by:
             return "it has not been approved"
@@ -254,6 +254,8 @@ class Dispatcher:
     def _adopt(self, question: Question, plan: Plan) -> None:
         """Make the planner's answer the live plan, if the field still allows it and it has steps."""
         network, work, aim = self.network, self.work, question.aim
+        if aim == "restoration":
+            plan = sequence.up_to_the_trial(network, question.snapshot, plan, self.picture.zones_with("trial-close"))
         states = (question.snapshot, self.picture.view(aim))
         as_planned, now = (sequence.rehearse(network, state, plan.steps) for state in states)
         if why := as_planned.refusal or now.refusal:

@@ -7,8 +7,9 @@ from gridmend.control.switching.run import Run, Transfer
 from gridmend.grid import interlocks
 from gridmend.grid.isolation import switches_to_isolate
 from gridmend.grid.network import Network
-from gridmend.grid.plan import Action, Step
+from gridmend.grid.plan import Action, Plan, Step
 from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import feeds
 from gridmend.grid.transitions import operate
 
 COLD_LOAD_TOLERANCE = 0.002  # of normal demand: a larger departure from the plan is waited out or verified again
@@ -46,6 +47,18 @@ def rehearse(network: Network, snapshot: Snapshot, steps: Iterable[Step]) -> Reh
             return Rehearsal(states, f"`{step.action} {step.device}` is barred: {reason}")
         states.append(after)
     return Rehearsal(states)
+
+
+def up_to_the_trial(network: Network, snapshot: Snapshot, plan: Plan, on_trial: set[int]) -> Plan:
+    """A release allows one close. What the plan would pick up after it needs a release of its own."""
+    if not on_trial:
+        return plan
+    for count, state in enumerate(rehearse(network, snapshot, plan.steps).states):
+        rest = {zone for step in plan.steps[count:] for zone in network.zones_of(step.device)}
+        if count and on_trial & rest and on_trial & feeds(network, state).keys() and not stranded(state):
+            steps = plan.steps[:count]
+            return plan.model_copy(update={"steps": steps, "restored_kw": steps[-1].restored_kw})
+    return plan
 
 
 def picks_up(before: Snapshot, after: Snapshot) -> bool:

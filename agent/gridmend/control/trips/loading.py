@@ -124,15 +124,13 @@ class Loading:
         for meter, zones in zones_of.items():
             then = replace(wiring, now_s=samples[meter].earliest_s)
             if factor := _factor(network, then, zones, own_kw[meter], then.now_s - rewired_s.get(meter, NEVER_S)):
-                found |= {zone: (self._no_less_when_cold(network, then, zone, factor), then.now_s) for zone in zones}
+                # Load that is less cold than its curve says makes all under its meter seem small.
+                floors = self.scales if _has_cold_load(network, then, zones) else {}
+                for zone in zones:
+                    found[zone] = max(factor, floors[zone].factor) if zone in floors else factor, then.now_s
         level = _level(network, {zone: factor for zone, (factor, _) in found.items()}) or 1.0
         scales = {zone: Scale(factor, at_s, level) for zone, (factor, at_s) in found.items()}
         return {zone: scale for zone, scale in scales.items() if scale.counts_at(wiring.now_s)}
-
-    def _no_less_when_cold(self, network: Network, wiring: Snapshot, zone: int, factor: float) -> float:
-        """Load that is less cold than its curve says would otherwise seem small, and stay so as the curve decays."""
-        is_cold = any(wiring.cold_factor(network, load) > 1.05 for load in network.zones[zone].loads[:1])
-        return max(factor, self.scales[zone].factor) if is_cold and zone in self.scales else factor
 
     def _sample(self, switch: str, since_s: float, until_s: float) -> Sample | None:
         since_s = max(since_s, until_s - STALE_S)
@@ -158,6 +156,10 @@ class Loading:
 def _on_the_grid(network: Network, supply: Mapping[int, Feed]) -> set[int]:
     """No breaker measures an island, so its load is as unknown as that of a dark zone."""
     return {zone for zone, feed in supply.items() if feed.source not in network.formers}
+
+
+def _has_cold_load(network: Network, wiring: Snapshot, zones: list[int]) -> bool:
+    return any(wiring.cold_factor(network, load) > 1.05 for zone in zones for load in network.zones[zone].loads[:1])
 
 
 def _factor(network: Network, wiring: Snapshot, zones: list[int], kw: float, steady_s: float) -> float | None:

@@ -19,6 +19,8 @@ from gridmend.messages.wire import MAX_AHEAD_S
 
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _YEAR_2000_S = 946_684_800  # an earlier time comes from an unset clock, or a wrong time_unit
+_OVERTAKEN_S = 15.0  # a report that is no later than this has only been overtaken on its way
+_FORBIDDING = ("position", "remote", "tagged", "available", "running")
 
 
 class MappedPoints:
@@ -81,7 +83,8 @@ class _Reader:
             self._by_topic[self._topic.replace(POINT, binding.point)].append(binding)
             self._by_point[binding.point].append(binding)
         self._good = {spelling(raw) for raw in channel.good}
-        self._newest_s: dict[Binding, float] = {}
+        self._newest: dict[Binding, Sample] = {}
+        self._doubted: set[Binding] = set()
 
     def subscriptions(self) -> list[str]:
         return [*filter(None, [self.channel.will_topic]), *self._by_topic]
@@ -107,12 +110,13 @@ class _Reader:
         for report in reports:
             for binding, raw in self._values_in(report, bindings):
                 sample = self._sample(binding, raw, report, document, heard)._replace(is_retained=packet.retain)
-                if not self._is_late(sample, now_s):
-                    heard.samples.append(sample)
+                if placed := self._in_order(sample, now_s):
+                    heard.samples.append(placed)
 
     def _read_will(self, packet: Packet, heard: Heard) -> None:
         self.is_offline = packet.payload.decode(errors="replace").strip() == (self.channel.will_payload or "").strip()
         if self.is_offline:
+            self._doubted.clear()
             heard.samples += [Sample(binding, None) for binding in self._bindings]
             text = f"The gateway of channel {self._name} is offline, and its devices are unknown."
             heard.notices.append(Notice("gateway-offline", text))
@@ -161,14 +165,27 @@ class _Reader:
             command_id = as_text(_scalar(report, channel.command_id, binding.point) or "none")
         return Sample(binding, raw, ts_s, command_id=command_id)
 
-    def _is_late(self, sample: Sample, now_s: float) -> bool:
-        """Gateways buffer reports while they are cut off, and may send them after newer ones."""
+    def _in_order(self, sample: Sample, now_s: float) -> Sample | None:
+        """A report that is older than the newest may have been buffered, or its clock may have been set back.
+
+        So one that disagrees leaves the point unknown, until another agrees or is newer.
+        """
+        binding, newest = sample.binding, self._newest.get(sample.binding)
         if sample.ts_s is None or sample.ts_s > now_s + MAX_AHEAD_S:
-            return False
-        if sample.ts_s < self._newest_s.get(sample.binding, 0.0):
-            return True
-        self._newest_s[sample.binding] = sample.ts_s
-        return False
+            return sample
+        if newest is None or sample.ts_s >= (newest.ts_s or 0.0):
+            self._newest[binding] = sample
+            self._doubted.discard(binding)
+            return sample
+        is_overtaken = sample.is_retained or now_s - sample.ts_s <= _OVERTAKEN_S
+        if (
+            is_overtaken
+            or binding.signal not in _FORBIDDING
+            or (sample.raw == newest.raw) != (binding in self._doubted)
+        ):
+            return None
+        self._doubted ^= {binding}
+        return Sample(binding, None if binding in self._doubted else newest.raw)
 
 
 def _document(payload: bytes) -> JsonValue:

@@ -17,7 +17,7 @@ class Excuse(StrEnum):
     HIDDEN_FAULT = "hidden-fault"  # it has tripped nothing, and nobody has located it
     WRONG_LOCATION = "wrong-location"  # another location explains the trip, and the true one has not come
     MISLEADING_FLAGS = "misleading-flags"  # a flag on its path was down, or a new one off its path was up
-    TRIAL_CLOSE = "trial-close"  # an operator released the trip
+    TRIAL_CLOSE = "trial-close"  # an operator released the trip, or a unit that had not said that it had stopped
     LOOKS_COMMANDED = "looks-commanded"  # a hand opened a switch that may still have been obeying an `open`
     LATE_OPENING = "late-opening"  # a switch obeyed an `open` only after the command had timed out
     LOOKS_LIKE_ISOLATION = "looks-like-isolation"  # a hand opened a switch beside the faulted area, around a trip
@@ -67,11 +67,11 @@ class Excuses:
         if self.knew(fault, "located", struck_s):
             return self.for_positions(device)
         trips = [outage for outage in self._books.outages if outage.fault == fault and outage.at_s >= struck_s]
+        if fault in self._network.switches:  # once it is open, a trip on one side says nothing of the other
+            trips = [trip for trip in trips if not energised.isdisjoint(trip.extent)]
         if not trips:
             return Excuse.HIDDEN_FAULT
         last = [trip for trip in trips if trip.at_s == trips[-1].at_s]  # two in series may have opened
-        if fault in self._network.switches and all(energised.isdisjoint(trip.extent) for trip in trips):
-            return Excuse.HIDDEN_FAULT  # it was open, so the trip said nothing of its other side
         if not all(self.knew(trip.device, "open", trip.at_s) for trip in last):
             return Excuse.UNHEARD
         if any(self.is_released_for(trip, device) for trip in trips if trip in last or trip.zones):
@@ -92,6 +92,8 @@ class Excuses:
     def for_run_on(self, unit: str) -> Excuse | None:
         """A rotating unit that was heard to run must be heard to stop."""
         dark_s = self._books.zone_dark_s[self._network.ders[unit].zone]
+        if self._books.released_s.get(unit, 0.0) > dark_s:
+            return Excuse.TRIAL_CLOSE
         if self.knew(unit, "closed", dark_s):
             return None
         if not unit.startswith("generator."):

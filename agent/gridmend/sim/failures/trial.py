@@ -185,9 +185,19 @@ class Trial:
             if state.phase == "held" or state.paused:
                 world.desk.request("resume")
             world.desk.release_all(state, self._kept_from_the_agent(state))
-            state = world.come_to_rest()
+            state = self._release_the_further_sections(world.come_to_rest(), state)
         expectations.expect_truth(world, state)
         expectations.expect_restoration(world, "load-left-dark" + "-on-an-ordinary-day" * self._is_ordinary)
+
+    def _release_the_further_sections(self, state: State, before: State) -> State:
+        """A trial close that could take only part of the load leaves the rest under the next switch's name."""
+        world, released = self._world, {reason.device for reason in before.dark_reasons}
+        while further := {it.device for it in state.dark_reasons if it.code == "not-located"} - released:
+            released |= further
+            for device in sorted(filter(None, further)):
+                world.desk.request("release", device)
+            state = world.come_to_rest()
+        return state
 
     def _kept_from_the_agent(self, state: State) -> set[str]:
         """Planned switching, the crews' points of isolation, and the breakers of a lost source."""

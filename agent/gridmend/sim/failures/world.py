@@ -5,7 +5,7 @@ from random import Random
 
 from gridmend.control.effects import Planning
 from gridmend.dss.power_flow import PowerFlow
-from gridmend.messages.inbound import Ack, DerStatus, Inbound, SwitchStatus, TapStatus
+from gridmend.messages.inbound import Ack, DerStatus, Inbound, SwitchStatus, SwitchTrip, TapStatus
 from gridmend.messages.outbound import Command, State
 from gridmend.sim.agenda import Agenda
 from gridmend.sim.failures.crews import Crews
@@ -120,6 +120,8 @@ def _answers(message: Inbound, command: Command) -> bool:
     match message:
         case Ack():
             return message.command_id == command.command_id and message.result != "accepted"
+        case SwitchTrip():
+            return command.action in CLOSING  # it must have closed, to trip
         case SwitchStatus():
             return message.state == ("closed" if command.action in CLOSING else "open")
         case DerStatus():
