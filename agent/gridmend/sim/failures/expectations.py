@@ -68,7 +68,7 @@ def _pickups(world: World) -> Iterator[tuple[str, set[int]]]:
     # A location that was taken back looks like a repair, and its zone stays dark until the return.
     suspects = world.field.snapshot.faults | world.judge.heard.arrived("located", books.afresh_s, world.agenda.now_s)
     faulted = {zone for fault in suspects for zone in network.zones_of(fault)}
-    barred = set(graph.reach(faulted, is_fixed))
+    barred = set(graph.reach(faulted, is_fixed)) | _unproved(world)
     allowed: set[int] = set()
     for outage in books.holding:
         if not _is_moot(world, outage):
@@ -83,6 +83,19 @@ def _pickups(world: World) -> Iterator[tuple[str, set[int]]]:
                 zones = set(graph.reach([zone], is_fixed))
                 if zones <= allowed - barred and switch.phases[0] == (1, 2, 3):
                     yield name, zones
+
+
+def _unproved(world: World) -> set[int]:
+    """Zones whose recloser tripped for a fault of their own, and whose supply another trip took before it had held."""
+    books = world.books
+    return {
+        zone
+        for holder in books.holding
+        for trip in books.outages
+        if trip.fault and trip.fault != holder.fault and trip.device != holder.device
+        if abs(holder.began_s - trip.at_s) <= world.policy.reclaim_s
+        for zone in holder.zones & trip.extent
+    }
 
 
 def _permits(world: World, outage: Outage) -> bool:
