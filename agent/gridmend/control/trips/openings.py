@@ -67,6 +67,11 @@ class Opening:
         return self.kind in ("fault", "lost-source") and self.is_open and not (self.lockout or self.released_s)
 
     @property
+    def may_have_held(self) -> bool:
+        """Its reclose was heard of later than any dead time lasts, so it may be much older than the news of it."""
+        return not self.lockout and self.closed_s is not None and self.closed_s > self.heard_s + MAX_DEAD_TIME_S
+
+    @property
     def has_dead_supply(self) -> bool:
         is_lost = self.kind == "lost-source" and self.lockout and self.is_open
         return is_lost and not (self.is_explained or self.is_source_back or self.is_unit)
@@ -128,8 +133,7 @@ class Openings:
         if opening is None:
             opening = self._begin(turn, device, area, stamp)
         else:
-            if not opening.lockout and opening.closed_s and opening.closed_s > opening.heard_s + MAX_DEAD_TIME_S:
-                # Its close was heard of late, so it may have held, and this may be another fault.
+            if opening.closed_s and opening.may_have_held:  # so this may be another fault
                 opening.began_s, opening.evidence = stamp.latest_s, Evidence.since(opening.closed_s, stamp)
             opening.at_s, opening.heard_s = stamp.latest_s, turn.now_s
             opening.cause = "fault" if opening.kind == "fault" and opening.cause else None
@@ -275,7 +279,7 @@ class Openings:
         live = feeds(network, history.likely)
         for opening in self.records:
             # A close that has not held has proved nothing.
-            if opening.may_reopen and (opening.kind == "fault" or not opening.was_dark):
+            if opening.may_reopen and not opening.may_have_held and (opening.kind == "fault" or not opening.was_dark):
                 opening.take_on(network, history, {z: it for z, it in opening.area.items() if z not in history.cut_off})
             opening.zones.difference_update(live)
             opening.loads &= history.likely.dark_since.keys()
