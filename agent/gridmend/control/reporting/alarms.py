@@ -126,10 +126,9 @@ def _of_load(picture: Picture, status: Status) -> Iterator[Condition]:
             kw = normal_kw(picture, loads)
             yield "healthy-load-dark", None, f"{kw:.0f} kW of healthy load was cut off to be moved, and is still dark."
     if status.phase in ("restored", "held", "locating"):
-        faulted = picture.zones_with("faulted", "repaired")
         tripped = {load for it in memory.openings if it.kind != "deliberate" and not it.is_cycling for load in it.loads}
-        unexplained = picture.zones_with("not-located", "too-old")  # those have alarms of their own
-        if loads := {load for load in tripped if network.loads[load].zone not in faulted | unexplained}:
+        alarmed = picture.zones_with("faulted", "repaired", "not-located", "too-old")  # those have alarms of their own
+        if loads := {load for load in tripped if network.loads[load].zone not in alarmed}:
             yield "load-left-dark", None, f"{normal_kw(picture, loads):,.0f} kW is dark outside any faulted zone."
     for name, loading in memory.loading.overloads.items():
         if name not in network.formers:

@@ -1,5 +1,6 @@
 """How much load is dark, and how much of an outage is back."""
 
+import math
 from collections.abc import Iterable
 
 from gridmend.control.reasons.picture import Picture
@@ -7,7 +8,10 @@ from gridmend.grid.topology import supplied_loads
 
 
 def normal_kw(picture: Picture, loads: Iterable[str]) -> float:
-    return round(sum((picture.observed.normal_kw(picture.network, load) for load in sorted(loads)), 0.0), 1)
+    """This runs over thousands of loads on the way to the first command, so it sorts nothing and calls nothing."""
+    scale = picture.observed.load_scale
+    found = map(picture.network.loads.__getitem__, loads)
+    return round(math.fsum([load.kw * scale.get(load.zone, 1.0) for load in found]), 1)
 
 
 def dark_kw(picture: Picture) -> float:
