@@ -13,6 +13,7 @@ from gridmend.messages.outbound import Command, Outbound
 MAX_PAYLOAD_BYTES = 16_384  # of a message to the agent; a real one has about 150
 MAX_NESTING = 16
 MAX_AHEAD_S = 60.0  # how far a `ts` may lie in the future
+MAX_LATE_S = 15.0  # a report this late may only have waited in a gateway's batch
 
 INBOUND: Mapping[str, type[Inbound]] = {model.topic: model for model in get_args(Inbound)}
 OUTBOUND: Mapping[str, type[Outbound]] = {model.topic: model for model in get_args(Outbound)}

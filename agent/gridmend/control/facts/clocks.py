@@ -7,10 +7,9 @@ from typing import Annotated
 from pydantic import Field
 
 from gridmend.messages.inbound import FieldMessage
-from gridmend.messages.wire import MAX_AHEAD_S
+from gridmend.messages.wire import MAX_AHEAD_S, MAX_LATE_S
 
 TOLERANCE_S = 2.0  # a `ts` this near to its arrival is trusted
-MAX_LATE_S = 15.0  # a report this late may only have waited in a gateway's batch
 MAX_TRIP_AGE_S = 300.0  # news of an older trip starts nothing: people may be out on the line by now
 REMEMBERED_REPORTS = 16  # on each topic
 

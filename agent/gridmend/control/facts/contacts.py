@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from gridmend.control.facts.clocks import MAX_LATE_S, MAX_TRIP_AGE_S, Stamp
+from gridmend.control.facts.clocks import MAX_TRIP_AGE_S, Stamp
 from gridmend.control.turn import NEVER_S
 from gridmend.grid.snapshot import Position
 from gridmend.messages.inbound import Cause, SwitchStatus, SwitchTrip
+from gridmend.messages.wire import MAX_LATE_S
 
 Known = Literal["open", "closed"]
 

@@ -99,10 +99,11 @@ class Dispatcher:
         orders = self.memory.orders
         if run.scope != self.picture.scope and not run.aborted_by:
             return "the faults or outages have changed"
-        closes = {zone for it in run.remaining if it.action == "close" for zone in self.network.zones_of(it.device)}
-        for hold in self.picture.holds(aim_of(run)) if aim_of(run) == "restoration" else ():
-            if hold.until_s is None and hold.zones & closes:  # in the dark that breaks no interlock, and is no use
-                return hold.text
+        if aim_of(run) == "restoration":
+            closes = {zone for it in run.remaining if it.action == "close" for zone in self.network.zones_of(it.device)}
+            for hold in self.picture.holds("restoration"):
+                if hold.until_s is None and hold.zones & closes:  # in the dark that breaks no interlock, and is no use
+                    return hold.text
         if run.status == "executing" and orders.mode == "advisory" and not run.approved_by:
             return "it has not been approved"
         is_only_paused = orders.paused_by and not run.aborted_by and orders.mode != "off" and not needed

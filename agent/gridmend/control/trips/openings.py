@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-from gridmend.control.facts.clocks import MAX_LATE_S, TOLERANCE_S, Stamp
+from gridmend.control.facts.clocks import TOLERANCE_S, Stamp
 from gridmend.control.facts.contacts import TripReport
 from gridmend.control.trips.areas import Area, area_below, dark_loads, joined_in_the_dark
 from gridmend.control.trips.history import History
@@ -16,6 +16,7 @@ from gridmend.control.turn import NEVER_S, Turn
 from gridmend.grid.network import Network
 from gridmend.grid.topology import feeds
 from gridmend.messages.inbound import Cause
+from gridmend.messages.wire import MAX_LATE_S
 
 SAME_FAULT_S = 1.0  # devices in series that open this close together have seen the same fault
 MAX_DEAD_TIME_S = 60.0  # the longest that a recloser waits between two shots

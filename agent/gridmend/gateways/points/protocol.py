@@ -15,11 +15,10 @@ from gridmend.gateways.value_maps import number, spelling
 from gridmend.grid.gateway import Channel, Gateway, JsonPath, Raw, TimeUnit
 from gridmend.messages.base import timestamp
 from gridmend.messages.outbound import Command
-from gridmend.messages.wire import MAX_AHEAD_S
+from gridmend.messages.wire import MAX_AHEAD_S, MAX_LATE_S
 
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _YEAR_2000_S = 946_684_800  # an earlier time comes from an unset clock, or a wrong time_unit
-_OVERTAKEN_S = 15.0  # a report that is no later than this has only been overtaken on its way
 _FORBIDDING = ("position", "remote", "tagged", "available", "running")
 
 
@@ -177,15 +176,17 @@ class _Reader:
             self._newest[binding] = sample
             self._doubted.discard(binding)
             return sample
-        is_overtaken = sample.is_retained or now_s - sample.ts_s <= _OVERTAKEN_S
-        if (
-            is_overtaken
-            or binding.signal not in _FORBIDDING
-            or (sample.raw == newest.raw) != (binding in self._doubted)
-        ):
+        is_overtaken = sample.is_retained or now_s - sample.ts_s <= MAX_LATE_S
+        if is_overtaken or binding.signal not in _FORBIDDING:
             return None
-        self._doubted ^= {binding}
-        return Sample(binding, None if binding in self._doubted else newest.raw)
+        agrees, is_doubted = sample.raw == newest.raw, binding in self._doubted
+        if agrees and is_doubted:
+            self._doubted.remove(binding)
+            return Sample(binding, newest.raw)
+        if not agrees and not is_doubted:
+            self._doubted.add(binding)
+            return Sample(binding, None)
+        return None
 
 
 def _document(payload: bytes) -> JsonValue:
