@@ -19,6 +19,10 @@ class Limits(Table):
     """Which OpenDSS ampere rating binds, per phase."""
     min_kv: NonNegative = 1.0
     """Buses under this line-to-line base, and equipment that touches them, are not limits."""
+    worsening_pu: NonNegative = 0.005
+    """By how much a voltage limit that was broken already may grow."""
+    worsening_rating: NonNegative = 0.02
+    """The same for a rating, as a fraction of it."""
     amps: dict[Name, Positive] = {}
     """A lower limit for single devices, such as a relay's pickup."""
 

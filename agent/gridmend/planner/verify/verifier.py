@@ -55,8 +55,10 @@ class Verifier:
         self._runaway = RunawayCheck(linear, flow)
         # An overload that passes with the cold load does not license a lasting one.
         lasting = self.solve(replace(start, now_s=start.now_s + SETTLED_S)) if start.pickups else self.reading
+        band = self.network.site.limits
+        worsening = np.where(self.table.is_voltage, band.worsening_pu, band.worsening_rating)
         self.allowed = _tolerating(
-            np.maximum(flow.normal_reading.stress, lasting.stress if lasting.converged else -np.inf)
+            np.maximum(flow.normal_reading.stress, lasting.stress if lasting.converged else -np.inf), worsening
         )
 
     def solve(self, snapshot: Snapshot) -> Reading:
@@ -92,12 +94,12 @@ class Verifier:
         if reading is None or not reading.converged:
             return self.allowed
         passing = np.minimum(reading.stress, self.reading.stress)
-        allowed: Floats = np.where(passing > self.allowed, _tolerating(passing), self.allowed)
+        allowed: Floats = np.where(passing > self.allowed, _tolerating(passing, _NO_WORSE), self.allowed)
         return allowed
 
 
-def _tolerating(stress: Floats) -> Floats:
-    allowed: Floats = np.maximum(stress + _NO_WORSE * (stress > 0), _CONVERGENCE)
+def _tolerating(stress: Floats, worsening: Floats | float) -> Floats:
+    allowed: Floats = np.maximum(stress + worsening * (stress > 0), _CONVERGENCE)
     return allowed
 
 
