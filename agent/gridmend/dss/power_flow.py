@@ -33,10 +33,10 @@ class PowerFlow:
     def __init__(self, engine: Engine, network: Network, controls: Mapping[str, str]) -> None:
         self.network = network
         self.table = LimitTable(network)
-        self._engine = engine
-        self._controls = LocalControls(engine, network, controls)
+        self.engine = engine
+        self.controls = LocalControls(engine, network, controls)
         self._conducts: dict[str, bool] = {}
-        self._enabled: dict[str, bool] = dict.fromkeys(self._controls.targets, True)
+        self._enabled: dict[str, bool] = dict.fromkeys(self.controls.targets, True)
         self._lost_sources: frozenset[str] = frozenset()
         self._reported = ControlState({}, {})
         self._is_stale = True
@@ -50,7 +50,7 @@ class PowerFlow:
         self.normal_reading = self.solve(Snapshot())
 
     def _add_dormant_equipment(self) -> None:
-        engine, network = self._engine, self.network
+        engine, network = self.engine, self.network
         for name, former in network.formers.items():
             nodes = [node for node in former.nodes[: max(former.phase_count, 2)] if node]
             kv = network.buses[former.bus].kv / (math.sqrt(3) if len(nodes) == 1 else 1.0)
@@ -73,17 +73,17 @@ class PowerFlow:
         self._factors = np.ones(len(network.loads))
 
     def _volts_pu(self) -> Floats:
-        if self._nodes_may_have_moved and (names := self._engine.Circuit.AllNodeNames()) != self._node_names:
+        if self._nodes_may_have_moved and (names := self.engine.Circuit.AllNodeNames()) != self._node_names:
             nodes = {name.lower(): index for index, name in enumerate(names)}
             self._node_names = names
             self._node_index = np.array([nodes.get(f"{bus}.{phase}", -1) for bus, phase in self.table.nodes], np.intp)
         self._nodes_may_have_moved = False
         # A node that left the circuit with its generator reads the zero at the end.
-        volts_pu: Floats = np.append(self._engine.Circuit.AllBusVMag(), 0.0)[self._node_index] / self._base_volts
+        volts_pu: Floats = np.append(self.engine.Circuit.AllBusVMag(), 0.0)[self._node_index] / self._base_volts
         return volts_pu
 
     def _index_branches(self) -> None:
-        engine, table = self._engine, self.table
+        engine, table = self.engine, self.table
         self._base_volts = np.array([self.network.buses[bus].kv * 1000 / math.sqrt(3) for bus, _ in table.nodes])
         branches = {name.lower(): index for index, name in enumerate(engine.PDElements.AllNames())}
         self._branch_index = np.array([branches[branch.name] for branch in table.branches], dtype=np.intp)
@@ -106,7 +106,7 @@ class PowerFlow:
     def solve_nudged(self, snapshot: Snapshot, regulators: Collection[str], shift_pu: float) -> Reading:
         """What would happen if these regulators aimed a little higher or lower. The controls are then put back."""
         before = self.control_state()
-        with self._controls.shifted(regulators, shift_pu):
+        with self.controls.shifted(regulators, shift_pu):
             reading = self.solve(snapshot)
         if self.control_state() != before:
             self.restore(before)
@@ -114,7 +114,7 @@ class PowerFlow:
 
     def _read(self, snapshot: Snapshot, live: Collection[int]) -> Reading:
         volts_pu = self._volts_pu()
-        amps = np.asarray(self._engine.PDElements.AllMaxCurrents(False))[self._branch_index]
+        amps = np.asarray(self.engine.PDElements.AllMaxCurrents(False))[self._branch_index]
         outputs = {name: self.output(name) for name in self.table.formers}
         active = [kva.real / max(snapshot.former_limit_kw(self.network, name), 1e-3) for name, kva in outputs.items()]
         reactive = [abs(kva.imag) / self.network.ders[name].q_max_kvar for name, kva in outputs.items()]
@@ -124,7 +124,7 @@ class PowerFlow:
         try:
             if self._is_stale and not self._start_afresh() and has_supply:
                 return "diverged"
-            return self._controls.settle()
+            return self.controls.settle()
         except DSSException:
             return "diverged"
 
@@ -133,7 +133,7 @@ class PowerFlow:
 
         OpenDSS then keeps the voltages that it had and calls them converged, so they are blanked first.
         """
-        engine = self._engine
+        engine = self.engine
         if engine.YMatrix.SystemYChanged():
             engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
         size = 2 * (engine.Circuit.NumNodes() + 1)
@@ -143,31 +143,31 @@ class PowerFlow:
 
     def _recover(self) -> None:
         """Clears what a failed solution leaves behind, which would spoil every later one."""
-        self._controls.drain()
+        self.controls.drain()
         self._reset_generators()
 
     def _reset_generators(self) -> None:
         for command in self._voltage_holders:
-            self._engine.Text.Command(command)
+            self.engine.Text.Command(command)
 
     def through(self, branch: str) -> complex:
         """The kW and kvar into the first terminal of a switch or other element, in the last solution."""
-        self._engine.Circuit.SetActiveElement(branch)
-        conductors = self._engine.CktElement.NumConductors()
-        return complex(np.asarray(self._engine.CktElement.Powers()).view(complex)[:conductors].sum())
+        self.engine.Circuit.SetActiveElement(branch)
+        conductors = self.engine.CktElement.NumConductors()
+        return complex(np.asarray(self.engine.CktElement.Powers()).view(complex)[:conductors].sum())
 
     def output(self, former: str) -> complex:
         """The kW and kvar that a grid-forming unit gives its island, in the last solution."""
         return -self.through(_as_vsource(former)) if self._enabled[_as_vsource(former)] else 0j
 
     def control_state(self) -> ControlState:
-        return self._controls.state()
+        return self.controls.state()
 
     def restore(self, state: ControlState) -> None:
         """Puts the local controls back, so that a trial leaves no trace."""
-        for control in self._controls.to_turn(state):
+        for control in self.controls.to_turn(state):
             self._enable(control, True)
-        self._controls.restore(state)
+        self.controls.restore(state)
         self._is_stale = True
 
     def reset(self) -> None:
@@ -188,7 +188,7 @@ class PowerFlow:
                 self._enable(name, follows_grid and der.zone in live)  # an open one divides by its zero volts
             if der.grid_forming:
                 self._enable(_as_vsource(name), name in snapshot.running)
-        for control, target in self._controls.targets.items():
+        for control, target in self.controls.targets.items():
             is_live = not network.zones_of(target).isdisjoint(live)
             self._enable(control, is_live and target not in snapshot.commanded)
         for name in self._lost_sources ^ snapshot.lost_sources:
@@ -213,12 +213,12 @@ class PowerFlow:
                 for name, on in reported.capacitors.items()
                 if name in snapshot.commanded or self._reported.capacitors.get(name) != on
             }
-            self._controls.put(taps, capacitors)
+            self.controls.put(taps, capacitors)
             self._reported = reported
 
     def _follow_loads(self, snapshot: Snapshot, *, unknown: bool) -> None:
         factors = self._demand.factors(snapshot, unknown=unknown).clip(min=_OPEN_LOAD)
-        loads = self._engine.Loads
+        loads = self.engine.Loads
         for changed in np.flatnonzero(factors != self._factors).tolist():
             index, kw, kvar = self._load_data[changed]
             loads.Idx(index)
@@ -229,8 +229,8 @@ class PowerFlow:
     def _conduct(self, name: str, closed: bool) -> None:
         if self._conducts.get(name) != closed:
             self._conducts[name], self._is_stale = closed, True
-            self._engine.Circuit.SetActiveElement(name)
-            active = self._engine.CktElement
+            self.engine.Circuit.SetActiveElement(name)
+            active = self.engine.CktElement
             is_line = name in self.network.switches
             for terminal in range(1, (active.NumTerminals() if is_line or closed else 1) + 1):
                 (active.Close if closed else active.Open)(terminal, 0)
@@ -238,8 +238,8 @@ class PowerFlow:
     def _enable(self, name: str, enabled: bool) -> None:
         if self._enabled.get(name) != enabled:
             self._enabled[name], self._is_stale, self._nodes_may_have_moved = enabled, True, True
-            self._engine.Circuit.SetActiveElement(name)
-            self._engine.CktElement.Enabled(enabled)
+            self.engine.Circuit.SetActiveElement(name)
+            self.engine.CktElement.Enabled(enabled)
 
 
 def _voltage_holding_generators(engine: Engine) -> list[str]:
