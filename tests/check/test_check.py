@@ -112,7 +112,7 @@ def test_a_setting_that_does_not_fit_the_model(tmp_path, settings, key, cure):
 
 
 def test_what_is_approximated_is_noted(tmp_path):
-    equipment = "Edit Load.a2 model=2\nNew Fuse.f monitoredobj=line.a34 ratedcurrent=100"
+    equipment = "Edit Load.a2 model=2\nNew Fuse.f monitoredobj=load.a4 ratedcurrent=100"
     notes = found(tmp_path, with_equipment(equipment), severity="note")
     assert {subject for code, subject in notes if code == "approximated"} == {"load.a2", "fuse.f"}
 

@@ -7,9 +7,9 @@ import pytest
 
 from gridmend.dss import power_flow
 from gridmend.dss.loading.reader import load_site
-from gridmend.dss.loading.script import compile_model
 from gridmend.files.errors import InputError
 from gridmend.grid.snapshot import Pickup, Snapshot
+from tests.support.engines import compile_model
 from tests.support.feeders import Feeder, after, amps_for
 
 REGULATOR = (

@@ -5,15 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from gridmend.dss.loading.inventory import DEFAULT_AMPS, Inventory
+from gridmend.dss.loading.inventory import DEFAULT_AMPS, DEFAULT_KVA, Inventory
 from gridmend.dss.power_flow import PowerFlow
 from gridmend.files.problems import Problem, note, warning
-from gridmend.grid.limits import Limit
+from gridmend.grid.limits import WRONG_BASE_PU, Limit
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
 
-WRONG_BASE_PU = 0.2  # so far outside the band, the base is more likely to be wrong than the voltage
 CONSTANT_POWER, HOLDS_VOLTAGE = 1, 3
 
 _AC_ONLY = "Each step is still verified with them in AC power flow, so plans stay safe but may restore less."
@@ -36,10 +35,12 @@ _NOT_IN_THE_NETWORK = {
 }
 
 
-def electrical_problems(network: Network, flow: PowerFlow, inventory: Inventory) -> Iterator[Problem]:
+def electrical_problems(network: Network, inventory: Inventory) -> Iterator[Problem]:
+    """Those that need no power flow."""
     yield from _missing_bases(network)
     yield from _default_ratings(network, inventory)
-    yield from _broken_limits(flow)
+    yield from _default_windings(network, inventory)
+    yield from _unusual_nodes(network)
     yield from _approximations(network, inventory)
     if not any(bus.xy for bus in network.buses.values()):
         text = "no bus has coordinates, so diagrams are drawn as schematics."
@@ -79,7 +80,34 @@ def _default_ratings(network: Network, inventory: Inventory) -> Iterator[Problem
         yield warning("default-rating", owner, text, "Set normamps and emergamps on it.")
 
 
-def _broken_limits(flow: PowerFlow) -> Iterator[Problem]:
+def _default_windings(network: Network, inventory: Inventory) -> Iterator[Problem]:
+    for name in inventory.unrated_transformers:
+        if (amps := network.branches[name].limit_amps) and name not in network.site.limits.amps:
+            what = "regulator" if name in network.regulators else "transformer"
+            text = f"this {what} has OpenDSS's default of {DEFAULT_KVA:,.0f} kVA, so plans keep it under {amps:.0f} A."
+            yield warning("default-rating", name, text, "Set kvas on it to the power that can pass through it.")
+
+
+def _unusual_nodes(network: Network) -> Iterator[Problem]:
+    if floating := [f"{bus}.{phase}" for bus, phase in sorted(network.floating)]:
+        text = f"no conductor feeds {_some(floating)}, so the voltage there is no limit."
+        yield warning(
+            "floating-node", floating[0], text, "Correct the phases of the lines at it, or close their poles."
+        )
+    if buses := sorted(bus for bus in network.three_wire if network.buses[bus].kv >= network.site.limits.min_kv):
+        yield note("three-wire", buses[0], f"voltage is judged between phases at {_some(buses)}.")
+
+
+def heaviest_load(network: Network) -> Iterator[Problem]:
+    """Where to look first when the normal state has no solution."""
+    for load in sorted(network.loads.values(), key=lambda load: -abs(complex(load.kw, load.kvar)))[:1]:
+        text = (
+            f"this is the largest load, with {load.kw:,.0f} kW and {load.kvar:,.0f} kvar. No voltage could be checked."
+        )
+        yield note("no-solution", load.name, text, "Look for loads in watts, and for lengths in the wrong unit.")
+
+
+def broken_limits(flow: PowerFlow) -> Iterator[Problem]:
     """One problem for each overloaded branch, and one for the worst node of each kind of voltage limit."""
     flow.reset()
     stress, table = flow.solve(Snapshot()).stress, flow.table
@@ -125,9 +153,9 @@ def _approximations(network: Network, inventory: Inventory) -> Iterator[Problem]
     for how, names in approximated.items():
         if names:
             yield note("approximated", names[0], f"the planner's linear model {how} ({_some(names)}).", _AC_ONLY)
-    if fuses := inventory.enabled.get("fuse"):
-        text = f"fuses never blow in a plan and do not bound zones ({_some(fuses)})."
-        yield note("approximated", fuses[0], text, "To keep plans under a fuse's rating, put it in [limits.amps].")
+    if fuses := [fuse for fuse, target in inventory.fuses.items() if target not in network.switches]:
+        text = f"a fuse bounds a zone only on a line or transformer between two buses, so not {_some(fuses)}."
+        yield note("approximated", fuses[0], text, "Draw it on a short line of its own.")
     for kind, what in _NOT_IN_THE_NETWORK.items():
         for name in inventory.enabled.get(kind, ()):
             yield warning("unsupported-element", name, f"it {what}.", "Remove it, or use a Line, Load or Generator.")

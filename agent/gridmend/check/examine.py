@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from gridmend.check.accuracy import accuracy_problems, measure_accuracy
-from gridmend.check.electrical import electrical_problems
+from gridmend.check.electrical import broken_limits, electrical_problems, heaviest_load
 from gridmend.check.results import Checkup, Contents
 from gridmend.check.settings import settings_problems, without_unknown_names
 from gridmend.check.wiring import wiring_problems
 from gridmend.dss.loading.inventory import take_inventory
-from gridmend.dss.loading.reader import load_model
+from gridmend.dss.loading.reader import read_model
 from gridmend.files.errors import InputError
 from gridmend.files.problems import Problem, Refusal, error, warnings_unlogged
 from gridmend.gateways.coverage import coverage_findings
@@ -40,17 +40,27 @@ def _examine_model(site: Site, problems: list[Problem]) -> Checkup:
     problems += inventory.problems
     site, unknown = without_unknown_names(site, inventory)
     problems += unknown
-    network, flow = load_model(site)
-    problems += settings_problems(network, inventory)
+    model = read_model(site)
+    network = model.network
+    problems += model.problems
+    problems += settings_problems(network, model.normal.survey.protection.relayed)
     problems += wiring_problems(network)
-    problems += electrical_problems(network, flow, inventory)
+    problems += electrical_problems(network, inventory)
     try:
         problems += coverage_findings(network)
     except InputError as refusal:
         problems += _problems_in(refusal, "gateway")
+    checkup = Checkup(site=network.name, contents=Contents.of(network))
+    try:
+        flow = model.power_flow()
+    except InputError as refusal:
+        problems += _problems_in(refusal, str(site.model))
+        problems += heaviest_load(network) if model.normal.failure else ()
+        return checkup
+    problems += broken_limits(flow)
     accuracy = tuple(measure_accuracy(Planner(network, flow)))
     problems += accuracy_problems(accuracy)
-    return Checkup(site=network.name, contents=Contents.of(network), linear_error=accuracy)
+    return checkup.model_copy(update={"linear_error": accuracy})
 
 
 def _problems_in(refusal: InputError, subject: str) -> Iterable[Problem]:

@@ -18,10 +18,11 @@ class Contents(Record):
     load_kw: float
     ders: int
     grid_forming_units: int
+    fuses: int = 0
 
     @classmethod
     def of(cls, network: Network) -> Self:
-        switches = network.switches.values()
+        switches = [switch for switch in network.switches.values() if not switch.fuse]
         return cls(
             buses=len(network.buses),
             zones=len(network.zones),
@@ -33,6 +34,7 @@ class Contents(Record):
             load_kw=round(sum(zone.kw for zone in network.zones), 1),
             ders=len(network.ders),
             grid_forming_units=len(network.formers),
+            fuses=len(network.switches) - len(switches),
         )
 
 

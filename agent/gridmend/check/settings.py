@@ -28,15 +28,18 @@ def without_unknown_names(site: Site, inventory: Inventory) -> tuple[Site, list[
     return site.model_copy(update={"der": der, "limits": limits}), problems
 
 
-def settings_problems(network: Network, inventory: Inventory) -> Iterator[Problem]:
+def settings_problems(network: Network, relayed: Collection[str]) -> Iterator[Problem]:
+    """`relayed` is what the model's Relays and Reclosers operate."""
     site = network.site
-    has_relays = "relay" in inventory.enabled or "recloser" in inventory.enabled
-    guessed = [name for name, switch in network.switches.items() if switch.protective]
-    if guessed and site.devices.protective is None and not has_relays:
-        text = f"the model has no Relay or Recloser, so every fault is taken to trip {' or '.join(guessed[:8])}."
+    guessed = [name for name, switch in network.switches.items() if switch.protective and name not in relayed]
+    if guessed and site.devices.protective is None:
+        listed = ", ".join(guessed[:8]) + f" and {len(guessed) - 8} more" * (len(guessed) > 8)
+        text = f"the first switch below each source and substation is taken to be a breaker: {listed}."
         yield note("assumed-protection", "devices.protective", text, "List the breakers and reclosers.")
     yield from _unmatched(network, "devices.remote", site.devices.remote or (), network.remote, "operable device")
     yield from _unmatched(network, "devices.protective", site.devices.protective or (), network.switches, "switch")
+    dead = [name for name in network.elements if not network.standby_zones.isdisjoint(network.sides_of(name))]
+    yield from _unmatched(network, "devices.may_energise", site.devices.may_energise or (), dead, "part of a dead zone")
     yield from _unmatched(network, "priority", site.priority, network.loads, "load")
 
 

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import tomli_w
 
-from gridmend.check.wiring import lines_named_like_switches, stub_ties
+from gridmend.check.ties import not_for_switching, stub_ties
+from gridmend.check.wiring import lines_named_like_switches
 from gridmend.dss.loading.inventory import Inventory, Nameplate, take_inventory
-from gridmend.dss.loading.reader import load_model
+from gridmend.dss.loading.reader import read_model
+from gridmend.files.problems import log_warnings
 from gridmend.files.text import printable
 from gridmend.grid.network import Network
 from gridmend.grid.site import Site
@@ -38,7 +40,9 @@ _REMARKS = {
 
 def starter_site(model: Path, saved_in: Path | None = None) -> str:
     """The text of the site file. It names the model by a full path unless `saved_in` is a folder above it."""
-    network, _ = load_model(Site(model=model))
+    read = read_model(Site(model=model))
+    log_warnings(read.problems)
+    network = read.network
     is_below = saved_in is not None and model.is_relative_to(saved_in)
     site, total_kw = network.site, sum(zone.kw for zone in network.zones)
     sections = [
@@ -86,7 +90,8 @@ def _entries(network: Network, names: Iterable[str], margin: str = "    ") -> It
 
 
 def _devices(network: Network) -> Iterator[str]:
-    switches = network.switches.values()
+    passed_over = not_for_switching(network)
+    switches = [it for it in network.switches.values() if not it.fuse and it.name not in passed_over]
     groups = {
         "Switches, normally closed": [switch.name for switch in switches if switch.normally_closed],
         "Ties, normally open": [switch.name for switch in switches if not switch.normally_closed],
@@ -100,6 +105,9 @@ def _devices(network: Network) -> Iterator[str]:
     for title, names in groups.items():
         yield from _comment(f"{title}{'' if names else ': none found'}", "    ")
         yield from _entries(network, names)
+    if passed_over:
+        yield from _comment("Regulators' bypasses and jumpers, which SCADA seldom operates.", "    ")
+        yield from _entries(network, passed_over, "    # ")
     if likely := lines_named_like_switches(network):
         yield from _comment("Plain lines whose names suggest a switch. Take the # off those that are one.", "    ")
         yield from _entries(network, likely, "    # ")
@@ -108,10 +116,10 @@ def _devices(network: Network) -> Iterator[str]:
         yield from _comment(str(problem))
     yield from _comment(
         "Breakers and reclosers: the switches that a Relay or Recloser operates in the model or, if there are none,"
-        " the first below each source. Add any that are missing."
+        " the first below each source and substation transformer. Add any that are missing. Fuses need no listing."
     )
     yield "protective = ["
-    yield from _entries(network, (switch.name for switch in switches if switch.protective))
+    yield from _entries(network, (name for name, switch in network.switches.items() if switch.protective))
     yield "]"
 
 

@@ -1,26 +1,24 @@
 """Problems in how a network is connected and switched."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from itertools import product
 
 import networkx as nx
 
+from gridmend.check.ties import tie_problems
 from gridmend.files.problems import Problem, warning
 from gridmend.grid.network import Branch, Network, Nodes
 from gridmend.grid.snapshot import Snapshot
-from gridmend.grid.topology import feeds, supply_path
+from gridmend.grid.topology import fed_through, feeds
 
-_STUB = re.compile(r"(.+?)[_-]open\d*")
 _SWITCH_LIKE = re.compile(r"(^|[^a-z])(sw|swt|switch|tie|brk|breaker|cb|rec|recl|recloser)([^a-z]|$)")
 _SUPPLY = "supply"  # one node for every source, so that joined sources show as a loop
 
 
 def wiring_problems(network: Network) -> Iterator[Problem]:
     yield from _missing_switches(network)
-    yield from stub_ties(network)
-    yield from _useless_ties(network)
+    yield from tie_problems(network)
     yield from _missing_protection(network)
     yield from _loops(network)
     yield from _unsupplied_loads(network)
@@ -32,7 +30,7 @@ def lines_named_like_switches(network: Network) -> list[str]:
 
 
 def _missing_switches(network: Network) -> Iterator[Problem]:
-    switches = network.switches.values()
+    switches = [switch for switch in network.switches.values() if not switch.fuse]
     ties = [switch for switch in switches if not switch.normally_closed]
     if not switches:
         likely = lines_named_like_switches(network)
@@ -51,43 +49,10 @@ def _missing_switches(network: Network) -> Iterator[Problem]:
         yield warning("no-remote-ties", "devices.remote", text, f"List those that SCADA can operate: {ties[0].name}?")
 
 
-def stub_ties(network: Network) -> Iterator[Problem]:
-    """Many models show an open point as a closed line to a bus of its own, such as `300_open`."""
-    uses = Counter(bus for branch in network.branches.values() for bus in branch.buses)
-    uses.update(shunt.bus for shunt in network.shunts.values())
-    for line in network.branches.values():
-        for end, bus in enumerate(line.buses):
-            if (stub := _STUB.fullmatch(bus)) and uses[bus] == 1 and line.name.startswith("line."):
-                is_known = stub[1] in network.buses and stub[1] not in line.buses
-                far = ".".join([stub[1] if is_known else "FAR_BUS", *map(str, line.nodes[end])])
-                text = (
-                    f"it ends on the stub bus {bus}, so closing it would connect nothing and it is not used as a tie."
-                )
-                cure = f"Change its definition to bus{end + 1}={far}, and add `Open {line.name} {end + 1}` after it."
-                cure += "" if line.name in network.switches else " List it under [devices] remote."
-                yield warning("stub-tie", line.name, text, cure)
-
-
-def _useless_ties(network: Network) -> Iterator[Problem]:
-    for name, line in network.branches.items():
-        if line.normally_closed or not name.startswith("line.") or any(map(_STUB.fullmatch, line.buses)):
-            continue
-        near_kv, far_kv = (network.buses[bus].kv for bus in line.buses)
-        if name not in network.switches:
-            text = "it is open but is not a switch, so it is never closed."
-            yield warning("open-line", name, text, "If it is a tie, list it under [devices] remote.")
-        elif near_kv and far_kv and abs(near_kv / far_kv - 1) > 0.1:
-            text = f"this tie joins buses of {near_kv:.4g} kV and {far_kv:.4g} kV."
-            yield warning("tie-voltages", name, text, "Correct its buses or the voltage bases.")
-
-
 def _missing_protection(network: Network) -> Iterator[Problem]:
     supply = feeds(network, Snapshot())
-    unprotected = [
-        network.zones[zone]
-        for zone in supply
-        if not any(network.switches[name].protective for name in supply_path(network, supply, zone))
-    ]
+    guards = {name for name, switch in network.switches.items() if switch.clears_faults}
+    unprotected = [network.zones[zone] for zone in sorted(supply.keys() - fed_through(network, supply, guards))]
     if network.switches and (loaded := [zone for zone in unprotected if zone.kw > 0]):
         text = (
             f"{sum(zone.kw for zone in loaded):,.0f} kW in {len(loaded)} zone(s) has no breaker or recloser above it,"
@@ -129,6 +94,7 @@ def _loops(network: Network) -> Iterator[Problem]:
     for edge in tree.edges:
         joined.union(*edge)
     closed = (branch for branch in network.branches.values() if branch.normally_closed)
+    meshed = {bus for mesh in network.meshes for bus in mesh.buses}  # each mesh has one warning for all its loops
     # Switches come last, so that a loop that has one is blamed on it.
     for branch in sorted(closed, key=lambda branch: (branch.name in network.switches, branch.name)):
         closing = None
@@ -138,8 +104,8 @@ def _loops(network: Network) -> Iterator[Problem]:
             else:
                 joined.union(near, far)
                 tree.add_edge(near, far, branch=branch.name)
-        if closing:
-            path = nx.shortest_path(tree, *closing)
+        path = nx.shortest_path(tree, *closing) if closing else []
+        if path and meshed.isdisjoint(bus for bus, _ in path):
             yield _loop_through(network, branch, [tree.edges[edge]["branch"] for edge in nx.utils.pairwise(path)])
 
 

@@ -69,8 +69,9 @@ def _counted(count: int, thing: str) -> str:
 
 
 def _summary(has: Contents) -> str:
+    fuses = f" {_counted(has.fuses, 'fuse')};" if has.fuses else ""
     return (
         f"{has.buses:,} buses in {_counted(has.zones, 'zone')}; {has.load_kw:,.0f} kW in {_counted(has.loads, 'load')};"
         f" {has.switches:,} switches ({has.remote_switches:,} remote, {_counted(has.ties, 'tie')},"
-        f" {has.protective_devices:,} protective); {has.ders:,} DER ({has.grid_forming_units:,} grid-forming)."
+        f" {has.protective_devices:,} protective);{fuses} {has.ders:,} DER ({has.grid_forming_units:,} grid-forming)."
     )

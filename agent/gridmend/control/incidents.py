@@ -188,7 +188,7 @@ class Incidents:
             touched = [it for it in self.all if it.zones & opening.area.keys() or devices & it.moved]
             is_outage = bool(opening.zones or opening.loads)
             if not (touched or is_outage):
-                touched = [it for it in self.all if it.zones & turn.network.zones_of(opening.device)]
+                touched = [it for it in self.all if it.zones & turn.network.sides_of(opening.device)]
             if not (touched or is_outage):
                 return
             incident = self._merged(touched) if touched else self._begin(turn, opening.device)

@@ -11,6 +11,7 @@ from gridmend.control.link import Link
 from gridmend.control.orders import Orders
 from gridmend.control.switching.commands import Commands
 from gridmend.control.switching.work import Work
+from gridmend.control.trips.fuses import Fuses
 from gridmend.control.trips.history import History
 from gridmend.control.trips.loading import Loading
 from gridmend.control.trips.openings import Openings
@@ -64,6 +65,7 @@ class Memory:
     # Trips
     history: History = field(default_factory=History)
     openings: Openings = field(default_factory=Openings)
+    fuses: Fuses = field(default_factory=Fuses)
     loading: Loading = field(default_factory=Loading)
     # The agent's own doings
     incidents: Incidents = field(default_factory=Incidents)

@@ -47,6 +47,8 @@ SEVERITIES: Mapping[str, Severity] = {
     "trip-too-old": "alarm",
     "fault-on-live-zone": "alarm",
     "fault-without-trip": "alarm",
+    "fuse-blown": "alarm",
+    "bank-split": "alarm",
     "device-locked": "alarm",
     "position-unknown": "alarm",
     "healthy-load-dark": "alarm",

@@ -12,7 +12,7 @@ from gridmend.dss.loading.script import Engine
 from gridmend.dss.loading.survey import short_name
 from gridmend.grid.demand import Demand
 from gridmend.grid.limits import Floats, LimitTable, Reading
-from gridmend.grid.network import Network
+from gridmend.grid.network import Network, Switch
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, feeds
 
@@ -36,6 +36,9 @@ class PowerFlow:
         self.engine = engine
         self.controls = LocalControls(engine, network, controls)
         self._conducts: dict[str, bool] = {}
+        self._switches = [switch for switch in network.switches.values() if not _is_plain_fuse(switch)]
+        self._switch_states: dict[str, tuple[bool, ...]] = {}
+        self._blown: set[str] = set()
         self._enabled: dict[str, bool] = dict.fromkeys(self.controls.targets, True)
         self._lost_sources: frozenset[str] = frozenset()
         self._reported = ControlState({}, {})
@@ -48,6 +51,7 @@ class PowerFlow:
         self._voltage_holders = _voltage_holding_generators(engine)
         self._normal = self.control_state()
         self.normal_reading = self.solve(Snapshot())
+        self.table.doubt_bases(self.normal_reading)
 
     def _add_dormant_equipment(self) -> None:
         engine, network = self.engine, self.network
@@ -79,6 +83,9 @@ class PowerFlow:
             self._node_index = np.array([nodes.get(f"{bus}.{phase}", -1) for bus, phase in self.table.nodes], np.intp)
         self._nodes_may_have_moved = False
         # A node that left the circuit with its generator reads the zero at the end.
+        if self.table.needs_phasors:
+            phasors = np.append(np.asarray(self.engine.Circuit.AllBusVolts()).view(complex), 0j)
+            return self.table.magnitudes(phasors[self._node_index] / self._base_volts)
         volts_pu: Floats = np.append(self.engine.Circuit.AllBusVMag(), 0.0)[self._node_index] / self._base_volts
         return volts_pu
 
@@ -178,10 +185,7 @@ class PowerFlow:
 
     def _follow_topology(self, snapshot: Snapshot, live: set[int], *, unknown: bool) -> None:
         network = self.network
-        is_closed = conducting(network, snapshot, unknown=unknown)
-        for name, switch in network.switches.items():
-            # Switches in the dark count as open, so that moving one costs no new admittance matrix.
-            self._conduct(name, switch.zones[0] in live and is_closed(switch))
+        self._follow_switches(snapshot, live, unknown=unknown)
         for name, der in network.ders.items():
             if der.normally_closed:
                 follows_grid = name not in snapshot.generation_off and name not in snapshot.running
@@ -189,11 +193,42 @@ class PowerFlow:
             if der.grid_forming:
                 self._enable(_as_vsource(name), name in snapshot.running)
         for control, target in self.controls.targets.items():
-            is_live = not network.zones_of(target).isdisjoint(live)
+            is_live = network.sides_of(target) <= live
             self._enable(control, is_live and target not in snapshot.commanded)
         for name in self._lost_sources ^ snapshot.lost_sources:
             self._conduct(name, name not in snapshot.lost_sources)
         self._lost_sources = snapshot.lost_sources
+
+    def _follow_switches(self, snapshot: Snapshot, live: set[int], *, unknown: bool) -> None:
+        """A bank counts as closed as soon as one pole is, since the others follow at once."""
+        switches, is_closed = self.network.switches, conducting(self.network, snapshot, unknown=unknown)
+        for switch in self._switches:
+            near, far = switch.zones[0] in live, switch.zones[1] in live
+            closed = any(is_closed(switches[pole]) for pole in switch.bank) if switch.bank else is_closed(switch)
+            # Switches in the dark count as open, so that moving one costs no new admittance matrix.
+            closed = closed and near
+            is_as_drawn = bool(switch.open_contacts) and closed == switch.normally_closed
+            state = (closed, near and is_as_drawn, far and is_as_drawn)
+            if self._switch_states.get(switch.name) != state:
+                self._switch_states[switch.name] = state
+                self._set_contacts(switch, *state)
+        fuses = (switches[name] for name in snapshot.positions if name in switches)
+        blown = {fuse.name for fuse in fuses if _is_plain_fuse(fuse) and not is_closed(fuse)}
+        for name in blown ^ self._blown:
+            self._set_contacts(switches[name], name not in blown, False, False)
+        self._blown = blown
+
+    def _set_contacts(self, switch: Switch, closed: bool, *as_drawn: bool) -> None:
+        """An end that is as drawn keeps the model's contacts: a cable stays charged, and a neutral stays through."""
+        self._is_stale = True
+        self.engine.Circuit.SetActiveElement(switch.name)
+        active = self.engine.CktElement
+        for terminal in range(active.NumTerminals()):
+            is_as_drawn = as_drawn[min(terminal, 1)]
+            (active.Close if closed or is_as_drawn else active.Open)(terminal + 1, 0)
+            for end, conductor in switch.open_contacts if is_as_drawn else ():
+                if end == terminal:
+                    active.Open(terminal + 1, conductor + 1)
 
     def _follow_settings(self, snapshot: Snapshot, *, unknown: bool) -> None:
         """A reported tap or capacitor state is applied once; from there its control takes over, unless commanded."""
@@ -231,8 +266,7 @@ class PowerFlow:
             self._conducts[name], self._is_stale = closed, True
             self.engine.Circuit.SetActiveElement(name)
             active = self.engine.CktElement
-            is_line = name in self.network.switches
-            for terminal in range(1, (active.NumTerminals() if is_line or closed else 1) + 1):
+            for terminal in range(1, (active.NumTerminals() if closed else 1) + 1):
                 (active.Close if closed else active.Open)(terminal, 0)
 
     def _enable(self, name: str, enabled: bool) -> None:
@@ -240,6 +274,11 @@ class PowerFlow:
             self._enabled[name], self._is_stale, self._nodes_may_have_moved = enabled, True, True
             self.engine.Circuit.SetActiveElement(name)
             self.engine.CktElement.Enabled(enabled)
+
+
+def _is_plain_fuse(switch: Switch) -> bool:
+    """There may be thousands, so they are touched only when one blows."""
+    return switch.fuse and switch.normally_closed and not switch.open_contacts
 
 
 def _voltage_holding_generators(engine: Engine) -> list[str]:

@@ -15,6 +15,8 @@ MAX_LINE_CHARACTERS = 4 * 2**20  # of a file that is streamed
 CODE_PAGE = "Windows-1252"
 
 _HEAD_BYTES = 512
+_MOST_STRAY_NULS = 2  # inside one line
+_CONTROL = re.compile("[\x01-\x08\x0e-\x19\x1b-\x1f]")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -106,7 +108,10 @@ def _cleaned(line: str) -> Decoded:
         if guessed := bool(_NOT_UTF8.search(line)):
             line = line.encode(errors="surrogateescape").decode("latin-1").translate(_CODE_PAGE_CHARACTERS)
     body = line.rstrip("\r\n")
-    return Decoded(body.rstrip("\x1a\x00") if body == line else f"{body}\n", guessed)  # DOS tools end with Ctrl-Z
+    end = "" if body == line else "\n"
+    if "\x00" in body and not _CONTROL.search(body) and body.strip("\x00").count("\x00") <= _MOST_STRAY_NULS:
+        body = body.replace("\x00", "")  # left by a tool that writes C strings
+    return Decoded((body if end else body.rstrip("\x1a\x00")) + end, guessed)  # DOS tools end with Ctrl-Z
 
 
 def _wide_encoding(head: bytes) -> str | None:

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
+from gridmend.grid.banks import is_split, poles_of, split_banks
 from gridmend.grid.isolation import barred_zones, faulted_zones
 from gridmend.grid.network import Network, Switch
 from gridmend.grid.plan import Action
 from gridmend.grid.snapshot import Snapshot
-from gridmend.grid.topology import conducting, feeds, roots, spread, supplied_loads
+from gridmend.grid.topology import conducting, feeds, joined_to, roots, spread, supplied_loads, supply_path
 from gridmend.grid.transitions import operate
 
 
@@ -20,10 +21,18 @@ def refusal(network: Network, snapshot: Snapshot, device: str, action: Action, v
         return _why_not_start(network, snapshot, device)
     if action == "close" and snapshot.position(network, device) == "open":
         if device in network.switches:
+            if is_split(network, snapshot, device):  # each pole is judged as the first was
+                snapshot = _with_all_poles(network, snapshot, device, "open")
             return _why_not_close(network, snapshot, network.switches[device])
         if device in network.loads and device not in snapshot.dark_since:
             return f"{device} is not dark because of a located fault"
     return None
+
+
+def _with_all_poles(network: Network, snapshot: Snapshot, device: str, action: Action) -> Snapshot:
+    for pole in poles_of(network, device):
+        snapshot = operate(network, snapshot, pole, action)
+    return snapshot
 
 
 def _why_meaningless(network: Network, device: str, action: Action, value: int | None) -> str | None:
@@ -45,7 +54,7 @@ def _why_meaningless(network: Network, device: str, action: Action, value: int |
 def _why_not_interrupt(network: Network, snapshot: Snapshot, device: str, action: Action) -> str | None:
     if network.zones_of(device).isdisjoint(feeds(network, snapshot, unknown=True)):
         return None
-    after = operate(network, snapshot, device, action)
+    after = _with_all_poles(network, snapshot, device, action)
     for unknown in (False, True):
         lost = supplied_loads(network, snapshot, unknown=unknown) - supplied_loads(network, after, unknown=unknown)
         if again := lost & snapshot.restored:
@@ -59,14 +68,14 @@ def _why_not_interrupt(network: Network, snapshot: Snapshot, device: str, action
 
 
 def _why_not_start(network: Network, snapshot: Snapshot, former: str) -> str | None:
-    island = _joined_to(network, snapshot, network.formers[former].zone)
+    island = joined_to(network, snapshot, network.formers[former].zone)
     if joined := [source for source, zone in roots(network, snapshot).items() if zone in island]:
         return f"it could join {former} to {joined[0]}"
     return _why_not_energise(network, snapshot, island)
 
 
 def _why_not_close(network: Network, snapshot: Snapshot, switch: Switch) -> str | None:
-    sides = [_joined_to(network, snapshot, zone) for zone in switch.zones]
+    sides = [joined_to(network, snapshot, zone) for zone in switch.zones]
     sources = roots(network, snapshot).values()
     fed = [any(zone in side for zone in sources) for side in sides]
     if sides[0] == sides[1] or all(fed):
@@ -77,8 +86,10 @@ def _why_not_close(network: Network, snapshot: Snapshot, switch: Switch) -> str 
         faulted = faulted_zones(network, snapshot)
         return "it would undo the isolation of a fault" if faulted & (sides[0] | sides[1]) else None
     dark_end = fed.index(False)
-    if not network.zones[switch.zones[dark_end]].phases <= set(switch.phases[dark_end]):
+    if not _has_phases(network, switch, switch.zones[dark_end], sides[dark_end]):
         return f"{switch.name} has too few phases for the zone beyond it"
+    if bank := _split_bank_above(network, snapshot, switch.zones[1 - dark_end]):
+        return f"it would be fed through {bank}, whose bank is open on some phases"
     if faulted_zones(network, snapshot) & sides[1 - dark_end] and switch.zones[1 - dark_end] not in feeds(
         network, snapshot
     ):
@@ -86,9 +97,26 @@ def _why_not_close(network: Network, snapshot: Snapshot, switch: Switch) -> str 
     return _why_not_energise(network, snapshot, sides[dark_end])
 
 
+def _has_phases(network: Network, switch: Switch, zone: int, joined: set[int]) -> bool:
+    """A tie onto a fused lateral also feeds the trunk, backwards through the fuse."""
+    brought = {phase for pole in switch.poles for phase in network.switches[pole].phases_at(zone)}
+    normal = feeds(network, Snapshot())
+    path = supply_path(network, normal, zone) if zone in normal and normal[zone].switch not in switch.poles else []
+    for above in (network.switches[name] for name in path):
+        if not (above.fuse and above.across(zone) in joined):
+            break
+        zone = above.across(zone)
+    return network.zones[zone].phases <= brought
+
+
+def _split_bank_above(network: Network, snapshot: Snapshot, zone: int) -> str | None:
+    path = supply_path(network, feeds(network, snapshot, unknown=True), zone)
+    return next((name for name in path if is_split(network, snapshot, name)), None)
+
+
 def _is_normal_mesh(network: Network, snapshot: Snapshot, switch: Switch) -> bool:
     """Whether closing it only remakes a loop of the normal state, in a network that is otherwise normal."""
-    closed = replace(snapshot, positions={**snapshot.positions, switch.name: "closed"})
+    closed = replace(snapshot, positions={**snapshot.positions, **dict.fromkeys(switch.poles, "closed")})
     is_normal = all(
         closed.position(network, name) == Snapshot().position(network, name)
         for name in closed.positions.keys() & network.switches.keys()
@@ -100,6 +128,9 @@ def _why_not_energise(network: Network, snapshot: Snapshot, zones: set[int]) -> 
     barred = barred_zones(network, snapshot)
     for zone in sorted(zones & barred.keys()):
         return f"it could energise zone {network.zones[zone].name}, which {barred[zone]}"
+    for bank in split_banks(network, snapshot):
+        if zones.issuperset(bank.zones):
+            return f"it could energise {bank.name}, whose bank is open on some phases"
     if extra := _abnormal_loop(network, snapshot, zones):
         return f"it could energise a loop through {extra}"
     return None
@@ -110,12 +141,8 @@ def _abnormal_loop(network: Network, snapshot: Snapshot, zones: set[int]) -> str
     may_conduct = conducting(network, snapshot, unknown=True)
 
     def closes_loop(tie: Switch) -> bool:
-        return tie.zones[1] in spread(network, tie.zones[:1], lambda switch: switch is not tie and may_conduct(switch))
+        return tie.zones[1] in spread(network, tie.zones[:1], lambda it: it.name not in tie.poles and may_conduct(it))
 
     moved = (network.switches[name] for name in sorted(snapshot.positions.keys() & network.switches.keys()))
     ties = (tie for tie in moved if not tie.normally_closed and may_conduct(tie) and zones.issuperset(tie.zones))
     return next((tie.name for tie in ties if closes_loop(tie)), None)
-
-
-def _joined_to(network: Network, snapshot: Snapshot, zone: int) -> set[int]:
-    return set(spread(network, [zone], conducting(network, snapshot, unknown=True)))

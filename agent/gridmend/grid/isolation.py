@@ -4,7 +4,9 @@ from collections.abc import Collection
 
 from gridmend.grid.network import Network, Switch
 from gridmend.grid.snapshot import Snapshot
-from gridmend.grid.topology import conducting, feeds, spread, supply_path
+from gridmend.grid.topology import conducting, fed_through, feeds, spread
+
+NORMALLY_DEAD = "is normally dead, and is barred until [devices] may_energise names it"
 
 
 def faulted_zones(network: Network, snapshot: Snapshot) -> frozenset[int]:
@@ -60,8 +62,8 @@ def guarded_zones(network: Network, snapshot: Snapshot) -> dict[int, str]:
     """The zones that a tag covers, each with the tagged device. Once dark, they are not energised (rule 7)."""
     guarded: dict[int, str] = {}
     for device in sorted(snapshot.tagged):
-        guarded.update(dict.fromkeys(sorted(network.zones_of(device)), device))
-        if (switch := network.switches.get(device)) and switch.protective:
+        guarded.update(dict.fromkeys(sorted(network.sides_of(device)), device))
+        if (switch := network.switches.get(device)) and switch.clears_faults:
             guarded.update(dict.fromkeys(_protected_by(network, snapshot, switch), device))
     return guarded
 
@@ -69,7 +71,7 @@ def guarded_zones(network: Network, snapshot: Snapshot) -> dict[int, str]:
 def _protected_by(network: Network, snapshot: Snapshot, switch: Switch) -> set[int]:
     """What lies below a protective device, in the normal state or in the present one."""
     supplies = (feeds(network, Snapshot()), feeds(network, snapshot, unknown=True))
-    return {zone for supply in supplies for zone in supply if switch.name in supply_path(network, supply, zone)}
+    return {zone for supply in supplies for zone in fed_through(network, supply, switch.poles)}
 
 
 def barred_zones(network: Network, snapshot: Snapshot) -> dict[int, str]:
@@ -77,8 +79,10 @@ def barred_zones(network: Network, snapshot: Snapshot) -> dict[int, str]:
     live = feeds(network, snapshot)
     # A zone that is dark only if an unknown switch is open has not been switched off on purpose.
     allowed = snapshot.restorable | feeds(network, snapshot, unknown=True).keys()
+    normal = feeds(network, Snapshot())
     barred = {
-        zone: "is not dark because of a located fault" for zone in range(len(network.zones)) if zone not in allowed
+        zone: "is not dark because of a located fault" if zone in normal else NORMALLY_DEAD
+        for zone in sorted(set(range(len(network.zones))).difference(allowed, network.standby_zones))
     }
     barred |= snapshot.held
     barred |= {zone: f"is covered by the tag on {device}" for zone, device in guarded_zones(network, snapshot).items()}

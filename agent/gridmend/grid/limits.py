@@ -13,6 +13,8 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Kind = Literal["low voltage", "high voltage", "overload", "active overload", "reactive overload"]
 
+WRONG_BASE_PU = 0.2  # so far outside the band, the base is more likely to be wrong than the voltage
+
 
 class Limit(NamedTuple):
     kind: Kind
@@ -42,7 +44,20 @@ class LimitTable:
     def __init__(self, network: Network) -> None:
         self._band = network.site.limits
         watched = [bus for bus in network.buses.values() if bus.kv and bus.kv >= self._band.min_kv]
-        self.nodes = [(bus.name, phase) for bus in watched for phase in bus.phases]
+        self.nodes: list[tuple[str, int]] = []
+        partners: list[int] = []
+        for bus in watched:
+            phases = [phase for phase in bus.phases if (bus.name, phase) not in network.floating]
+            if bus.name not in network.three_wire:
+                partners += [-1] * len(phases)
+            elif len(phases) > 1:
+                partners += [len(self.nodes) + (number + 1) % len(phases) for number in range(len(phases))]
+            else:
+                continue
+            self.nodes += [(bus.name, phase) for phase in phases]
+        self._partners = np.array(partners, dtype=np.intp)  # the node that each is measured against; -1 for earth
+        self.needs_phasors = bool((self._partners >= 0).any())
+        self._is_credible: Flags = np.ones(len(self.nodes), dtype=bool)
         self.branches = [branch for branch in network.branches.values() if branch.limit_amps]
         self.formers = list(network.formers)
         self.limits = [
@@ -60,6 +75,15 @@ class LimitTable:
         self.overloads = slice(2 * len(self.nodes), 2 * len(self.nodes) + len(self.branches))
         self._zone_count = len(network.zones)
 
+    def magnitudes(self, phasors_pu: NDArray[np.complex128]) -> Floats:
+        """The voltage that counts at each node: to earth or, on a three-wire system, to its bus's next phase."""
+        between = np.abs(phasors_pu - phasors_pu[self._partners]) / np.sqrt(3)
+        return np.where(self._partners < 0, np.abs(phasors_pu), between)
+
+    def doubt_bases(self, normal: Reading) -> None:
+        """Nodes that are absurdly far off in the normal state stay limits, but are not shown as lowest or highest."""
+        self._is_credible = normal.stress[self.is_voltage].reshape(2, len(self.nodes)).max(axis=0) <= WRONG_BASE_PU
+
     def reading(self, live_zones: Collection[int], volts_pu: Floats, loadings: Floats) -> Reading:
         """`loadings` holds the branches', then the units' active and then their reactive ones."""
         is_live = np.zeros(self._zone_count, dtype=bool)
@@ -68,9 +92,8 @@ class LimitTable:
         stress = np.concatenate(
             [self._band.voltage_min_pu - volts_pu, volts_pu - self._band.voltage_max_pu, loadings - 1]
         )
-        live_volts = volts_pu[live[: len(self.nodes)]]
-        if not live_volts.size:
-            live_volts = np.zeros(1)
+        shown = (volts_pu[live[: len(self.nodes)] & is_shown] for is_shown in (self._is_credible, True))
+        live_volts = next((volts for volts in shown if volts.size), np.zeros(1))
         return Reading(
             converged=bool(np.isfinite(stress[live]).all()),
             stress=np.where(live, stress, -np.inf),

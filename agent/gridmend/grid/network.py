@@ -8,6 +8,7 @@ from gridmend.files.errors import InputError, suggestion
 from gridmend.grid.site import Site
 
 Nodes = tuple[int, ...]  # a terminal's OpenDSS node numbers: 1 to 3 are phases and 0 is ground
+Contacts = tuple[tuple[int, int], ...]  # each a terminal and a conductor, counted from 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +35,7 @@ class Branch:
     ratio: float  # per-unit voltage at the second terminal over the first; a regulator's at its neutral tap
     delta: tuple[bool, ...]  # for each terminal, whether it is a three-phase delta winding
     loss_kva: complex  # what it takes itself in the normal state
+    joins: bool = True  # false if it carries no phase from end to end, as a neutral does not
 
     def phases(self, terminal: int) -> Nodes:
         """The phases that a terminal touches, conductor by conductor."""
@@ -42,13 +44,32 @@ class Branch:
 
 @dataclass(frozen=True, slots=True)
 class Switch:
+    """What bounds a zone: a switch, breaker, recloser or fuse."""
+
     name: str
     buses: tuple[str, str]
     zones: tuple[int, int]
     phases: tuple[Nodes, Nodes]  # at each end, conductor by conductor
     normally_closed: bool
     remote: bool
-    protective: bool
+    protective: bool  # a breaker or recloser
+    fuse: bool = False
+    lies_in: int | None = None  # for a fused line or transformer: the zone that it is part of, beyond its fuse
+    bank: tuple[str, ...] = ()  # if it is one pole of a bank, all the poles
+    open_contacts: Contacts = ()  # in the normal state; none if the model has it out of service
+    bar: str | None = None  # why it never leaves its normal position by command: "is barred, as it ..."
+
+    @property
+    def poles(self) -> tuple[str, ...]:
+        """The switches that move together: its bank, or itself."""
+        return self.bank or (self.name,)
+
+    @property
+    def clears_faults(self) -> bool:
+        return self.protective or self.fuse
+
+    def phases_at(self, zone: int) -> Nodes:
+        return self.phases[self.zones.index(zone)]
 
     def across(self, zone: int) -> int:
         return self.zones[1] if zone == self.zones[0] else self.zones[0]
@@ -134,6 +155,22 @@ class Zone:
     kw: float
 
 
+@dataclass(frozen=True, slots=True)
+class Mesh:
+    """A secondary network that several transformers feed together."""
+
+    buses: frozenset[str]
+    transformers: tuple[str, ...]
+    switches: tuple[str, ...]  # those on its loops
+
+    @property
+    def caution(self) -> str:
+        return (
+            f"{self.transformers[0]} and {len(self.transformers) - 1} more feed a meshed secondary network."
+            " The method is for radial feeders and does not suit it, so no switch on its loops is operated."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     site: Site
@@ -147,6 +184,11 @@ class Network:
     ders: Mapping[str, Der]
     sources: Mapping[str, Source]
     zones: tuple[Zone, ...]
+    floating: frozenset[tuple[str, int]] = frozenset()  # the phases of live buses that nothing feeds
+    three_wire: frozenset[str] = frozenset()  # the buses whose voltage counts between phases
+    standby_zones: frozenset[int] = frozenset()  # normally dead, and free to be energised
+    meshes: tuple[Mesh, ...] = ()
+    drawn_switches: frozenset[str] = frozenset()  # the lines with switch=yes or a SwtControl
 
     @cached_property
     def formers(self) -> Mapping[str, Der]:
@@ -178,6 +220,11 @@ class Network:
 
     def zones_of(self, element: str) -> frozenset[int]:
         """The zones that a fault on this element takes out: for a switch, those at both ends."""
+        switch = self.switches.get(element)
+        return frozenset([switch.lies_in]) if switch and switch.lies_in is not None else self.sides_of(element)
+
+    def sides_of(self, element: str) -> frozenset[int]:
+        """The zones that it touches."""
         found = self.elements[element]
         buses = found.buses if isinstance(found, Branch) else (found.bus,)
         return frozenset(self.buses[bus].zone for bus in buses)

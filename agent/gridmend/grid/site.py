@@ -35,9 +35,11 @@ class Limits(Table):
 
 class Devices(Table):
     remote: tuple[Name, ...] | None = None
-    """Glob patterns for what the agent may operate. If omitted: every switch in the model."""
+    """Glob patterns for what the agent may operate. If omitted: every switch in the model, fuses aside."""
     protective: tuple[Name, ...] | None = None
     """Glob patterns for breakers and reclosers. If omitted: found from the model."""
+    may_energise: tuple[Name, ...] | None = None
+    """Glob patterns for lines or other equipment in normally dead zones that a plan may energise."""
 
 
 class ColdLoad(Table):

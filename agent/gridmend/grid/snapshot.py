@@ -50,8 +50,26 @@ class Snapshot:
 
     def why_inoperable(self, network: Network, device: str) -> str | None:
         """Why the agent may not command this device, if it may not (rule 7)."""
+        switch = network.switches.get(device)
+        if switch and switch.fuse:
+            return "is a fuse"
+        if reason := self._why_not_alone(network, device):
+            return reason
+        for pole in switch.bank if switch else ():
+            # A pole may always join one that has moved, or is stuck, where the others are not.
+            is_in_step = self.positions.get(pole) == "unknown" or self.position(network, pole) == self.position(
+                network, device
+            )
+            if is_in_step and (reason := self._why_not_alone(network, pole)):
+                return f"is in a bank with {pole}, which {reason}"
+        return None
+
+    def _why_not_alone(self, network: Network, device: str) -> str | None:
         if device not in network.remote:
             return "has no remote control"
+        switch = network.switches.get(device)
+        if switch and switch.bar and (switch.normally_closed or self.position(network, device) == "open"):
+            return switch.bar
         if device in self.tagged:
             return "is tagged"
         if self.positions.get(device) == "unknown":

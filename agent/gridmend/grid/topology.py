@@ -1,11 +1,12 @@
 """Which zones are live, and from where."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache
 from types import MappingProxyType
 from typing import NamedTuple
 
+from gridmend.grid.laterals import laterals
 from gridmend.grid.network import Network, Switch
 from gridmend.grid.snapshot import Snapshot
 
@@ -60,13 +61,45 @@ def feeds(network: Network, snapshot: Snapshot, *, unknown: bool = False) -> Map
 @lru_cache(maxsize=32)  # checking one step asks for the same two topologies a dozen times
 def _feeds(network: Network, moved: frozenset[str], sources: tuple[tuple[str, int], ...]) -> Mapping[int, Feed]:
     source_in = {zone: name for name, zone in reversed(sources)}
-    found: dict[int, Feed] = {}
-    for zone, switch in spread(
-        network, sorted(source_in), lambda switch: switch.normally_closed != (switch.name in moved)
-    ).items():
-        source = found[network.switches[switch].across(zone)].source if switch else source_in[zone]
-        found[zone] = Feed(source, switch)
+    found = {zone: Feed(source_in[zone], None) for zone in sorted(source_in)}
+    fused, trunk = laterals(network), list(found)
+    for zone in trunk:  # it grows as it is walked
+        for switch in fused.trunk_switches[zone]:
+            if (beyond := switch.across(zone)) not in found and switch.normally_closed != (switch.name in moved):
+                found[beyond] = Feed(found[zone].source, switch.name)
+                trunk.append(beyond)
+    for host in fused.of_host.keys() & found.keys():
+        found.update(_lateral_feeds(network, host, found[host].source, _blown_at(network, host, moved)))
     return MappingProxyType(found)
+
+
+def _blown_at(network: Network, host: int, moved: frozenset[str]) -> frozenset[str]:
+    fused = laterals(network)
+    return frozenset(name for name in moved & fused.fuses if fused.host(network.switches[name].zones[0]) == host)
+
+
+@lru_cache(maxsize=4096)
+def _lateral_feeds(network: Network, host: int, source: str, blown: frozenset[str]) -> dict[int, Feed]:
+    fuses = laterals(network).fuses
+    reached = spread(network, [host], lambda switch: switch.name in fuses and switch.name not in blown)
+    return {zone: Feed(source, fuse) for zone, fuse in reached.items() if fuse}
+
+
+def joined_to(network: Network, snapshot: Snapshot, zone: int) -> set[int]:
+    """The zones that closed or unknown switches join to this one."""
+    fused, may_conduct = laterals(network), conducting(network, snapshot, unknown=True)
+    if zone in fused.host_of:
+        return set(spread(network, [zone], may_conduct))
+    found, trunk = {zone}, [zone]
+    for near in trunk:  # it grows as it is walked
+        for switch in fused.trunk_switches[near]:
+            if (beyond := switch.across(near)) not in found and may_conduct(switch):
+                found.add(beyond)
+                trunk.append(beyond)
+    blown = frozenset(name for name, position in snapshot.positions.items() if position == "open") & fused.fuses
+    for host in fused.of_host.keys() & found:
+        found.update(_lateral_feeds(network, host, "", _blown_at(network, host, blown)))
+    return found
 
 
 def supply_path(network: Network, supply: Mapping[int, Feed], zone: int) -> list[str]:
@@ -76,6 +109,15 @@ def supply_path(network: Network, supply: Mapping[int, Feed], zone: int) -> list
         path.append(switch)
         zone = network.switches[switch].across(zone)
     return path
+
+
+def fed_through(network: Network, supply: Mapping[int, Feed], switches: Collection[str]) -> set[int]:
+    """The live zones below any of these switches."""
+    below: set[int] = set()
+    for zone, feed in supply.items():
+        if feed.switch and (feed.switch in switches or network.switches[feed.switch].across(zone) in below):
+            below.add(zone)
+    return below
 
 
 def supplied_loads(network: Network, snapshot: Snapshot, *, unknown: bool = False) -> set[str]:
@@ -91,19 +133,19 @@ def unprotected_sources(network: Network, zones: Iterable[int]) -> list[str]:
     bare = [
         zone
         for zone in live
-        if not any(network.switches[name].protective for name in supply_path(network, supply, zone))
+        if not any(network.switches[name].clears_faults for name in supply_path(network, supply, zone))
     ]
     return list(dict.fromkeys(supply[zone].source for zone in bare))
 
 
 def protection_for(network: Network, snapshot: Snapshot, fault: str) -> str | None:
-    """The device that trips for a fault: the nearest protective one above it, or else its island's unit."""
+    """The device that trips for a fault: the nearest breaker or fuse above it, or else its island's unit."""
     supply = feeds(network, snapshot)
     live = [zone for zone in sorted(network.zones_of(fault)) if zone in supply]
     if not live:
         return None
     # A faulted switch cannot clear its own fault, so start from its end nearer the source.
     zone = min(live, key=lambda end: len(supply_path(network, supply, end)))
-    guards = [name for name in supply_path(network, supply, zone) if network.switches[name].protective]
+    guards = [name for name in supply_path(network, supply, zone) if network.switches[name].clears_faults]
     source = supply[zone].source
     return guards[0] if guards else source if source in network.formers else None

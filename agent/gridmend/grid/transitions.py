@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from gridmend.files.errors import InputError
+from gridmend.grid.banks import poles_of
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Action
 from gridmend.grid.snapshot import Pickup, Snapshot
@@ -17,7 +18,7 @@ def follow(network: Network, before: Snapshot, after: Snapshot, *, restorable: b
     What went dark is the agent's to bring back only if `restorable` is true.
     """
     was, now = frozenset(feeds(network, before)), frozenset(feeds(network, after))
-    touched = {load for zone in was ^ now for load in network.zones[zone].loads}
+    touched = {load for zone in (was ^ now) - network.standby_zones for load in network.zones[zone].loads}
     touched.update(name for name, _ in before.positions.items() ^ after.positions.items() if name in network.loads)
     dark_since, pickups, restored = dict(after.dark_since), dict(after.pickups), set(after.restored)
     for load in sorted(touched):
@@ -88,6 +89,7 @@ def just_tripped(
             raise InputError(f"{device} cannot have tripped: it is not a switch.")
     if not tripped:
         faults += unprotected_sources(network, {zone for fault in faults for zone in network.zones_of(fault)})
+    tripped = [pole for device in tripped for pole in poles_of(network, device)]
     state = trip(network, normal, faults, tripped)
     for fault in faults:
         # A faulted tie is fed from both ends, so one trip may not be enough.
@@ -98,5 +100,5 @@ def just_tripped(
             if tripped or not guard:
                 cure = f"{guard} would clear it" if guard else "no protective device lies above it"
                 raise InputError(f"the fault on {fault} is still fed: {cure}. Name what opened with --tripped.")
-            state = trip(network, normal, faults, state.tripped | {guard})
+            state = trip(network, normal, faults, state.tripped.union(poles_of(network, guard)))
     return replace(state, now_s=0.0)

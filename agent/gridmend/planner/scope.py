@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 
 import networkx as nx
 
-from gridmend.grid.isolation import barred_zones, faulted_area, faulted_zones, guarded_zones
-from gridmend.grid.network import Network
+from gridmend.grid.banks import poles_of, split_banks
+from gridmend.grid.isolation import NORMALLY_DEAD, barred_zones, faulted_area, faulted_zones, guarded_zones
+from gridmend.grid.laterals import laterals
+from gridmend.grid.network import Network, Switch
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, feeds, roots, spread, supply_path
 
@@ -18,7 +20,7 @@ _TIE_BUDGET = 10
 
 @dataclass(frozen=True)
 class Link:
-    """A switch, a bank of closed switches between the same two zones, or a grid-forming unit."""
+    """A switch, the poles of a bank, all closed switches between the same two zones, or a grid-forming unit."""
 
     devices: tuple[str, ...]
     zones: tuple[int, int]  # SUPPLY is the first "zone" of a grid-forming unit
@@ -56,12 +58,14 @@ class _Reduction:
         self._network, self._snapshot, self._to_normal = network, snapshot, to_normal
         self._supply = feeds(network, snapshot)
         self._presumed = [network.switches[name] for name in sorted(presumed)]
+        self._host_of, self._lateral_fuses = self._whole_laterals()
         self._closed = self._closed_links()
         self._barred = self._barred_zones()
         self._merged = nx.utils.UnionFind()
         self._fixed = [name for name in roots(network, snapshot) if name in network.sources]
         for name in self._fixed:
             self._merged.union(SUPPLY, network.sources[name].zone)
+        self._fixed += sorted(self._lateral_fuses)
 
     def scope(self) -> Scope:
         frozen = self._frozen_devices()
@@ -76,11 +80,20 @@ class _Reduction:
     def _is_operable(self, link: Link) -> bool:
         return not any(self._snapshot.why_inoperable(self._network, device) for device in link.devices)
 
+    def _whole_laterals(self) -> tuple[Mapping[int, int], frozenset[str]]:
+        """The fused laterals that simply go with their hosts, and their fuses. They take no part in the reduction."""
+        network, fused = self._network, laterals(self._network)
+        moved = (name for name in fused.fuses & self._snapshot.positions.keys())
+        hosts = {fused.host(network.switches[name].zones[0]) for name in moved}
+        apart = [zone for host in hosts for zone in fused.of_host[host]]
+        host_of = {zone: host for zone, host in fused.host_of.items() if host not in hosts}
+        return host_of, fused.fuses.difference(*(network.zones[zone].switches for zone in apart))
+
     def _closed_links(self) -> list[Link]:
         network, is_closed = self._network, conducting(self._network, self._snapshot, unknown=False)
         banks: dict[frozenset[int], list[str]] = defaultdict(list)
         for name, switch in network.switches.items():
-            if is_closed(switch):
+            if name not in self._lateral_fuses and is_closed(switch):
                 banks[frozenset(switch.zones)].append(name)
         links = [Link(tuple(bank), network.switches[bank[0]].zones, True) for bank in banks.values()]
         return links + [
@@ -97,7 +110,15 @@ class _Reduction:
             if snapshot.position(network, switch.name) == "open":
                 for zone in set(switch.zones) - self._supply.keys():
                     barred.setdefault(zone, f"lies next to {switch.name}, whose position is unknown")
+        normal = feeds(network, Snapshot())
+        for bank in split_banks(network, snapshot):
+            below = next(
+                (zone for zone in bank.zones if zone in normal and normal[zone].switch in bank.bank), bank.zones[1]
+            )
+            if below not in self._supply:
+                barred.setdefault(below, f"lies beyond {bank.name}, whose bank is open on some phases")
         stuck = {name for link in self._closed if not self._is_operable(link) for name in link.devices}
+        stuck |= self._lateral_fuses
         for zone, switch_name in spread(network, sorted(barred), lambda switch: switch.name in stuck).items():
             if switch_name:
                 barred[zone] = f"cannot be parted at {switch_name} from a zone that must stay dark"
@@ -118,9 +139,13 @@ class _Reduction:
         live = [link for link in self._closed if link.zones[1] in self._supply]
         loops = [link for link in live if tree.isdisjoint(link.devices)]
         zones.update(zone for link in loops for zone in link.zones)
-        # Opening a live bank one switch at a time would leave the load beyond on too few phases.
-        frozen = {device for link in live if link in loops or len(link.devices) > 1 for device in link.devices}
+        frozen = {device for link in live if link in loops or not self._moves_as_one(link) for device in link.devices}
+        zones = {self._host_of.get(zone, zone) for zone in zones}
         return frozen.union(*(self._path(zone) for zone in zones & self._supply.keys()))
+
+    def _moves_as_one(self, link: Link) -> bool:
+        """Not so with switches that merely lie in parallel, or with a bank that has a pole open."""
+        return link.devices == poles_of(self._network, link.devices[0])
 
     def _keep_or_fix(self, link: Link, may_move: bool) -> bool:
         if may_move and self._is_operable(link):
@@ -135,14 +160,15 @@ class _Reduction:
     def _useful_ties(self) -> list[Link]:
         """Open links at the dark zones, then those that could relieve the paths to them, and so on outwards."""
         network, snapshot = self._network, self._snapshot
-        ties = [Link((name,), switch.zones, False) for name, switch in network.switches.items()]
-        ties = [tie for tie in ties if snapshot.position(network, tie.devices[0]) == "open"]
+        firsts = (it for name, it in network.switches.items() if not it.fuse and name == it.poles[0])
+        ties = [Link(switch.poles, switch.zones, False) for switch in firsts]
+        ties = [tie for tie in ties if all(snapshot.position(network, pole) == "open" for pole in tie.devices)]
         ties += [
             Link((name,), (SUPPLY, der.zone), False)
             for name, der in network.formers.items()
             if name not in snapshot.running
         ]
-        presumed = {switch.name for switch in self._presumed}
+        unfit = {pole for switch in (*self._presumed, *split_banks(network, snapshot)) for pole in switch.poles}
         paths = {
             tie: {
                 name for zone in tie.zones if zone in self._supply for name in supply_path(network, self._supply, zone)
@@ -150,7 +176,7 @@ class _Reduction:
             for tie in ties
             if self._is_operable(tie) and self._barred.keys().isdisjoint(tie.zones)
         }
-        waiting = [tie for tie, path in paths.items() if presumed.isdisjoint(path)]
+        waiting = [tie for tie, path in paths.items() if unfit.isdisjoint(path)]
         level = [tie for tie in waiting if self._is_needed(tie)]
         chosen: list[Link] = []
         for depth in range(len(ties)):
@@ -200,7 +226,7 @@ class _Reduction:
     def _without_empty_blocks(self, links: list[Link], fences: list[Link]) -> list[Link]:
         """Of two links with nothing between them one is enough, and an empty dead end needs none."""
         network, merged = self._network, self._merged
-        busy = {shunt.zone for shunt in network.shunts.values()} | {SUPPLY}
+        busy = {self._host_of.get(shunt.zone, shunt.zone) for shunt in network.shunts.values()} | {SUPPLY}
         busy.update(zone for fence in fences for zone in fence.zones)
         graph = self._graph(links)
         occupied = {merged[zone] for zone in busy}
@@ -228,8 +254,8 @@ class _Reduction:
         block_of = {SUPPLY: SUPPLY}
         blocks: dict[int, Block] = {SUPPLY: Block(is_live=True)}
         for zone in range(len(self._network.zones)):
-            if merged[zone] in used:
-                block_of[zone] = numbers.setdefault(merged[zone], zone)
+            if (part := merged[self._host_of.get(zone, zone)]) in used:
+                block_of[zone] = numbers.setdefault(part, self._host_of.get(zone, zone))
                 blocks.setdefault(block_of[zone], Block(is_live=zone in self._supply)).zones.append(zone)
         for fence in fences:
             for zone in block_of.keys() & fence.zones:
@@ -237,4 +263,24 @@ class _Reduction:
         links = sorted(
             (link for link in links if merged[link.zones[0]] != merged[link.zones[1]]), key=lambda link: link.devices
         )
-        return Scope(blocks, block_of, tuple(links), tuple(self._fixed), self._barred)
+        barred = self._behind_dead_links(block_of.keys()) | self._barred
+        return Scope(blocks, block_of, tuple(links), tuple(self._fixed), barred)
+
+    def _behind_dead_links(self, reachable: Collection[int]) -> dict[int, str]:
+        """The zones that no source can reach, but for a link that is normally dead."""
+        network, found = self._network, {}
+        dead = {zone for zone, why in self._barred.items() if why == NORMALLY_DEAD}
+
+        def is_passable(switch: Switch) -> bool:
+            is_usable = self._snapshot.position(network, switch.name) == "closed" or switch.remote
+            return is_usable and all(zone in dead or zone not in self._barred for zone in switch.zones)
+
+        through: dict[int, int] = {}
+        for zone, switch in spread(network, sorted(set(reachable) - {SUPPLY}) if dead else (), is_passable).items():
+            above = network.switches[switch].across(zone) if switch else zone
+            if above in through or zone in dead:
+                through[zone] = through.get(above, zone)
+                found[zone] = (
+                    f"can be reached only through zone {network.zones[through[zone]].name}, which {NORMALLY_DEAD}"
+                )
+        return found

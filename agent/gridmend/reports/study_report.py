@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from gridmend.grid.laterals import fused_kw, laterals
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Plan
 from gridmend.grid.snapshot import Snapshot
@@ -30,6 +31,7 @@ class _Order(NamedTuple):
 class _Row(NamedTuple):
     case: Case
     zones: list[int]
+    alike: list[int]
     order: _Order | None
 
 
@@ -59,6 +61,7 @@ def write_study_report(path: Path, network: Network, study: Study) -> None:
         rows=_rows(diagram, normal, study),
         limits=_limits(study),
         contents=_contents(network),
+        bounds=_bounds(network),
     )
 
 
@@ -72,10 +75,17 @@ def _heat_bounds(study: Study) -> list[float]:
 def _heat(network: Network, study: Study, bounds_kw: list[float]) -> tuple[Stroke, ...]:
     """Each zone, shaded by the worst case that has a fault in it."""
     worst = {zone: case for case in reversed(study.cases) for zone in case.zones}
+    grouped, lateral_kw = {zone for case in study.cases for zone in case.alike}, fused_kw(network)
     strokes = []
-    for zone in network.zones:
+    for number, zone in enumerate(network.zones):
         case = worst.get(zone.name)
-        if case is None:
+        if zone.name in grouped:
+            kw = lateral_kw[number] * study.load_level
+            look, words = (
+                f"h{bisect_left(bounds_kw[:-1], kw)}",
+                f"{kw:,.0f} kW stays dark after a fault behind its fuse",
+            )
+        elif case is None:
             look, words = "dark", "not studied"
         elif case.plan is None:
             look, words = "uncertain", f"no plan for {case.name}"
@@ -95,7 +105,7 @@ def _rows(diagram: Diagram, normal: Scene, study: Study) -> list[_Row]:
         if is_single or pairs <= MOST_PAIRS_LISTED:
             plan = case.plan if is_single or pairs <= MOST_PAIRS_WITH_ORDERS else None
             order = _order(diagram, normal, plan) if plan else None
-            rows.append(_Row(case, [numbers[zone] for zone in case.zones], order))
+            rows.append(_Row(case, [numbers[zone] for zone in case.zones], [numbers[it] for it in case.alike], order))
     return rows
 
 
@@ -118,6 +128,16 @@ def _limits(study: Study) -> list[_Limit]:
                 kw_by_case[area.why][case.name] += area.kw
     limits = (_Limit(why, len(kw), sum(kw.values())) for why, kw in kw_by_case.items())
     return sorted(limits, key=lambda limit: -limit.total_kw)
+
+
+def _bounds(network: Network) -> list[str]:
+    """By zone, what bounds it. The fuses of its laterals are only counted."""
+    fused, found = laterals(network), []
+    for number, zone in enumerate(network.zones):
+        named = [name for name in zone.switches if name not in fused.fuses or name == fused.fuse_of.get(number)]
+        count = len(zone.switches) - len(named)
+        found.append(", ".join([*named, *[f"{count:,} fuse{'s' * (count > 1)}"] * bool(count)]) or "no switch")
+    return found
 
 
 def _contents(network: Network) -> list[str]:

@@ -40,7 +40,7 @@ def _table_lines(study: Study) -> Iterator[str]:
 
 
 def _row(case: Case) -> tuple[str, ...]:
-    named = case.name, " ".join(case.faults)
+    named = case.title, " ".join(case.faults)
     if not case.plan:
         return *named, *["-"] * 5, f"failed: {case.error}"
     powers = case.plan.outage_kw, case.plan.restored_kw, case.dark_kw, case.faulted_kw
@@ -57,7 +57,7 @@ def _columns(rows: Sequence[Sequence[str]], numeric: range) -> Iterator[str]:
 def write_orders(path: Path, study: Study) -> None:
     """An index, then a page for each case. Each page says when it holds, since pages get separated."""
     cases = sorted(study.cases, key=lambda case: case.zones)
-    rows = [(str(number), case.name, " ".join(case.faults)) for number, case in enumerate(cases, 1)]
+    rows = [(str(number), case.title, " ".join(case.faults)) for number, case in enumerate(cases, 1)]
     index = "\n".join(_columns([("Order", "Zone", "Fault"), *rows], numeric=range(1)))
     with path.open("w", encoding="utf-8") as file:
         file.write(printable(f"Switching orders for {_title(study)}\n\n{index}\n"))
@@ -68,7 +68,7 @@ def write_orders(path: Path, study: Study) -> None:
 def _page(number: int, case: Case, study: Study) -> str:
     order = switching_order(case.plan) if case.plan else f"There is no order: {case.error}"
     return (
-        f"{study.site}, order {number}: a fault anywhere in zone {case.name}\n"
+        f"{study.site}, order {number}: a fault anywhere in zone {case.title}\n"
         f"Holds only from the normal state, with no tags, at {study.load_level:.0%} load"
         f" and begun {study.outage_s:g} s after the trip.\n\n{order}\n"
     )

@@ -64,7 +64,8 @@ class Field(Plant):
     def statuses(self, now_s: float) -> list[Inbound]:
         """The state of every switch and remote device, and of each unit, sensor and indicator that is polled."""
         self.agenda.now_s = now_s
-        for device in sorted(self.network.remote.union(self.network.switches, self.equipment.run_on_s)):
+        switches = (name for name, switch in self.network.switches.items() if not switch.fuse)
+        for device in sorted(self.network.remote.union(switches, self.equipment.run_on_s)):
             self.telemetry.report(device)
         self.telemetry.report_voltages(changed_only=False)
         self.indicators.poll()
@@ -113,8 +114,15 @@ class Field(Plant):
         self.snapshot = follow(self.network, before, after, restorable=True)
         if element in self.network.sources:
             self.tell(Change(element, True, "hand"))
+        for device, target in list(self.targets.items()):
+            if target.fault == element and self._is_fuse(device):  # the crew puts in a new one
+                self.operate(device, "close", "hand")
+                self.protection.clear()
         self.telemetry.say(FaultLocation(ts=self.telemetry.stamp(), device=element, state="cleared"))
         return self._said()
+
+    def _is_fuse(self, device: str) -> bool:
+        return device in self.network.switches and self.network.switches[device].fuse
 
     def move_by_hand(self, device: str, closed: bool, now_s: float) -> list[Inbound]:
         self.agenda.now_s = now_s
@@ -205,6 +213,7 @@ class Field(Plant):
     def _lose_source(self, before: Snapshot, source: str) -> None:
         network = self.network
         beside = [name for name in network.zones[network.sources[source].zone].switches if self.is_closed(name)]
+        beside = [name for name in beside if not self._is_fuse(name)]
         self.snapshot = trip(network, before, [source], ())
         self.tell(Change(source, False, "protection", Target("loss-of-source")))
         for device in beside:
@@ -221,7 +230,8 @@ class Field(Plant):
         passed = {name for zone in faulted for name in supply_path(self.network, supply, zone)}
         darkened = {supply[zone].switch for zone in supply.keys() - feeds(self.network, self.snapshot).keys()}
         ts = self.telemetry.stamp()
-        return [FaultIndicator(ts=ts, device=name, seen=name in passed) for name in sorted(filter(None, darkened))]
+        switches = sorted(name for name in darkened if name and not self._is_fuse(name))
+        return [FaultIndicator(ts=ts, device=name, seen=name in passed) for name in switches]
 
 
 def position_in(report: FieldMessage) -> Position | None:

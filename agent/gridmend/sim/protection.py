@@ -1,9 +1,10 @@
-"""Relays and sectionalisers: what opens for a fault, and what recloses."""
+"""Relays, fuses and sectionalisers: what opens for a fault, and what recloses."""
 
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from gridmend.grid.banks import is_split, poles_of
 from gridmend.grid.topology import supply_path
 from gridmend.messages.inbound import Cause
 from gridmend.sim.equipment import BOLTED_AMPS
@@ -67,7 +68,7 @@ class Protection:
 
     def _guards(self, zone: int) -> list[str]:
         source = self._plant.supply[zone].source
-        breakers = [name for name in self._path(zone) if self._network.switches[name].protective]
+        breakers = [name for name in self._path(zone) if self._network.switches[name].clears_faults]
         return breakers + [source] * (source in self._network.formers)
 
     def _interrupt(self, element: str, zone: int, closed_on: str | None) -> bool:
@@ -79,6 +80,10 @@ class Protection:
         guards = self._guards(zone) or [name for name in path if name == closed_on]
         guards = [name for name in guards if amps >= self._equipment.relay(name).pickup_amps]
         for at, guard in enumerate(guards):
+            if (switch := self._network.switches.get(guard)) and switch.fuse:
+                for pole in switch.poles:  # nothing reports it
+                    self._plant.open_with(pole, Target("fault", True, element))
+                return True
             defect = self._equipment.defects.get(guard)
             if defect in ("single-pole", "stuck-closed"):
                 self._fail_to_open(guard, element)
@@ -88,7 +93,8 @@ class Protection:
             for upper in guards[at + 1 :]:
                 if self._equipment.defects.get(upper) == "overreaches":
                     self._trip(upper, element, closed_on)
-            self._trip(guard, element, closed_on)
+            for pole in poles_of(self._network, guard):
+                self._trip(pole, element, closed_on)
             self._count(path[: path.index(guard)] if guard in path else [], element)
             return True
         return False
@@ -124,7 +130,8 @@ class Protection:
         self._reclaimed_s[device] = self._agenda.now_s + self._equipment.relay(device).reclaim_s
         self._plant.operate(device, "close", "protection")
         self._telemetry.report(device)
-        self.clear()
+        if not is_split(self._network, self._plant.snapshot, device):  # the other poles close in the same instant
+            self.clear()
         self._telemetry.report_voltages()
 
     def _count(self, passed: list[str], element: str) -> None:

@@ -17,13 +17,20 @@ class Contingency(Record):
     """The names of the zones that are studied: one, or two at depth 2."""
     faults: tuple[str, ...]
     """An element in each. A source is among them if no protective device lies between it and a fault."""
+    alike: tuple[str, ...] = ()
+    """The other fused laterals on the same zone that it stands for. None costs more load, and none needs switching."""
 
     @property
     def name(self) -> str:
         return " + ".join(self.zones)
 
+    @property
+    def title(self) -> str:
+        count = len(self.alike)
+        return self.name + f" (and {count:,} more fused lateral{'s' * (count > 1)})" * bool(count)
+
     def failed(self, why: str) -> "Case":
-        return Case(zones=self.zones, faults=self.faults, error=why)
+        return Case(zones=self.zones, faults=self.faults, alike=self.alike, error=why)
 
 
 class Case(Contingency):
@@ -110,4 +117,6 @@ def rank_resources(network: Network, cases: Iterable[Case]) -> tuple[Resource, .
 
 
 def ties_of(network: Network) -> list[str]:
-    return [name for name, switch in network.switches.items() if not switch.normally_closed]
+    """A bank goes by its first pole."""
+    switches = (switch for name, switch in network.switches.items() if name == switch.poles[0])
+    return [switch.name for switch in switches if not (switch.normally_closed or switch.fuse)]

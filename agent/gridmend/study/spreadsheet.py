@@ -9,7 +9,7 @@ from gridmend.study.results import Case, Study
 
 COLUMNS = (
     *("zones", "faults", "tripped", "outage_kw", "restored_kw", "dark_kw", "faulted_kw"),
-    *("steps", "duration_s", "limited_by", "uses", "warnings", "error"),
+    *("steps", "duration_s", "limited_by", "uses", "warnings", "error", "alike"),
 )
 # Where a spreadsheet could begin a formula: at the start, or after what some locales take for the separator.
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*[-=+@])")
@@ -31,6 +31,7 @@ def _text(cell: str) -> str:
 def _row(case: Case) -> dict[str, str | float]:
     # A bare bus name such as 007, 1e3 or mar-1 would be turned into a number or a date.
     row: dict[str, str | float] = {"zones": f"zone {case.name}", "faults": " ".join(case.faults)}
+    row["alike"] = f"zones {' '.join(case.alike)}" if case.alike else ""
     if not (plan := case.plan):
         return row | {"error": case.error or ""}
     return row | {

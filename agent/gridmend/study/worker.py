@@ -12,7 +12,7 @@ from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Plan
 from gridmend.grid.snapshot import Snapshot
-from gridmend.grid.topology import feeds, supplied_loads, supply_path
+from gridmend.grid.topology import feeds, supplied_loads
 from gridmend.grid.transitions import just_tripped, operate
 from gridmend.planner import Planner
 from gridmend.study.job import Job
@@ -32,7 +32,9 @@ def plan_case(planner: Planner, contingency: Contingency, load_level: float = 1.
     except Exception as error:
         return contingency.failed(f"the planner raised {type(error).__name__}: {error}")
     carried_kw = _carried_kw(network, snapshot, plan)
-    return Case(zones=contingency.zones, faults=contingency.faults, plan=plan, carried_kw=carried_kw)
+    return Case(
+        zones=contingency.zones, faults=contingency.faults, alike=contingency.alike, plan=plan, carried_kw=carried_kw
+    )
 
 
 def _carried_kw(network: Network, snapshot: Snapshot, plan: Plan) -> dict[str, float]:
@@ -41,9 +43,12 @@ def _carried_kw(network: Network, snapshot: Snapshot, plan: Plan) -> dict[str, f
     supply, supplied = feeds(network, snapshot), supplied_loads(network, snapshot)
     resources = {*ties_of(network), *network.formers}
     carried: dict[str, float] = {}
+    through: dict[int, set[str]] = {}
     for zone, feed in supply.items():
         kw = sum(snapshot.normal_kw(network, load) for load in network.zones[zone].loads if load in supplied)
-        for name in resources.intersection([feed.source, *supply_path(network, supply, zone)]):
+        above = through[network.switches[feed.switch].across(zone)] if feed.switch else set()
+        through[zone] = above | resources.intersection([feed.switch or feed.source])
+        for name in through[zone]:
             carried[name] = carried.get(name, 0.0) + kw
     return {name: round(kw, 1) for name, kw in sorted(carried.items())}
 

@@ -4,8 +4,8 @@ import pickle
 
 import pytest
 
-from gridmend.dss.loading.script import compile_model
 from gridmend.files.problems import Refusal
+from tests.support.engines import compile_model
 from tests.support.two_feeders import LOADS, MASTER, NEXT_LINE
 
 

@@ -6,8 +6,8 @@ from contextlib import nullcontext
 import pytest
 
 from gridmend.dss.loading import script
-from gridmend.dss.loading.script import compile_model
 from gridmend.files.errors import InputError
+from tests.support.engines import compile_model
 from tests.support.millbrook import gridmend
 from tests.support.two_feeders import MASTER, NEXT_LINE, write_site
 

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 
 from gridmend.dss.loading.interpreter import read_script
 from gridmend.dss.loading.reader import load_model
-from gridmend.dss.loading.script import compile_model, run_script
+from gridmend.dss.loading.script import run_script
 from gridmend.dss.loading.syntax import join, split
 from gridmend.grid.site import Site
 from gridmend.sim.demo_site import DEMO_SITE
+from tests.support.engines import compile_model
 from tests.support.two_feeders import BASES, CIRCUIT, LINES, LOADS, MASTER, OPEN_TIE
 
 
@@ -36,7 +37,7 @@ def assert_is_the_plain_model(master):
 
 
 def warnings_of(master):
-    return [problem for problem in run_script(read_script(master))[1] if problem.severity == "warning"]
+    return [problem for problem in run_script(read_script(master)).problems if problem.severity == "warning"]
 
 
 @pytest.mark.parametrize(

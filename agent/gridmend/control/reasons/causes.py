@@ -82,7 +82,7 @@ def _isolates(turn: Turn, opening: Opening, observed: Snapshot) -> bool:
     """Whether it was opened by hand to cut off a known fault, and so for no reason of its own."""
     if not opening.was_dark or opening.follows_lost_close or not observed.faults:
         return False
-    is_on_the_edge = not turn.network.zones_of(opening.device).isdisjoint(faulted_area(turn.network, observed))
+    is_on_the_edge = not turn.network.sides_of(opening.device).isdisjoint(faulted_area(turn.network, observed))
     return is_on_the_edge or turn.policy.isolation == "observe"
 
 
@@ -92,7 +92,7 @@ def _news_due_s(turn: Turn, memory: Memory, opening: Opening) -> float | None:
     if evidence.suspects and evidence.first_flag_s is not None:
         return evidence.first_flag_s + INDICATOR_WAIT_S
     if opening.has_dead_supply and opening.device in network.switches:
-        above = network.zones_of(opening.device) - opening.area.keys()
+        above = network.sides_of(opening.device) - opening.area.keys()
         if any(memory.history.last_feed(network, zone) for zone in above):
             return opening.heard_s + turn.policy.ack_timeout_s
     return None

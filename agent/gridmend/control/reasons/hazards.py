@@ -45,7 +45,7 @@ def _tags(turn: Turn, memory: Memory, observed: Snapshot) -> Iterator[Reason]:
     network = turn.network
     for device in sorted(observed.tagged):
         zones = set(guarded_zones(network, Snapshot(tagged=frozenset([device]))))
-        if device in network.switches and network.switches[device].protective:
+        if device in network.switches and network.switches[device].clears_faults:
             zones |= memory.history.last_fed_through(network, device)
         yield Reason("tagged", device, f"{device} is tagged", frozenset(zones))
 

@@ -18,7 +18,7 @@ from gridmend.control.switching.work import Aim
 from gridmend.control.trips.areas import joined_in_the_dark
 from gridmend.control.turn import Turn
 from gridmend.grid.snapshot import Snapshot
-from gridmend.grid.topology import feeds, supply_path
+from gridmend.grid.topology import fed_through, feeds
 
 _NO_SWITCHING = ("reclosing", "extent-unknown", "aborted")  # beside these holds, not even to isolate
 _STILL_IN_OUTAGE = ("faulted", "repaired", "tagged", "live", "unit-running")  # plans count this load, and say why
@@ -39,7 +39,11 @@ class Picture:
         turn, memory, network = self.turn, self.memory, self.network
         for opening in memory.openings:
             yield from reasons_of(turn, memory, opening, reported)
-        if zones := frozenset(memory.history.cut_off):
+        for fuse, outage in memory.fuses.blown.items():
+            yield Reason("fuse-blown", fuse, f"the fuse on {fuse} is taken to have blown", self.dark & outage.zones)
+        if zones := self.dark & network.standby_zones:
+            yield Reason("standby", None, "it is normally dead, and kept ready for use", zones)
+        if zones := frozenset(memory.history.cut_off - network.standby_zones):
             yield Reason("transfer", None, "the agent has cut it off, to move it", zones)
         for sent in memory.commands.in_doubt:
             if sent.went_unseen and (zones := sent.zones & self.dark):
@@ -50,7 +54,7 @@ class Picture:
             yield Reason("extent-unknown", name, f"{name} has left an outage of unknown extent", below, releasable=True)
         if zones := frozenset(range(len(network.zones))).difference(self.live, self.dark):
             yield Reason("uncertain", None, "it is fed through a switch whose position is unknown", zones)
-        if zones := self.dark.difference(feeds(network, Snapshot()), memory.history.fed_by):
+        if zones := self.dark.difference(feeds(network, Snapshot()), memory.history.fed_by, network.standby_zones):
             yield Reason("normally-dead", None, "it has no supply in the normal state", zones)
 
     def _others_devices(self) -> dict[str, str]:
@@ -175,8 +179,7 @@ class Picture:
         """These live zones, and all that they feed."""
         switches = {switch for zone in zones if (switch := self.live[zone].switch)}
         sources = {self.live[zone].source for zone in zones if not self.live[zone].switch}
-        return {
-            zone
-            for zone in (self.live if zones else ())
-            if self.live[zone].source in sources or switches.intersection(supply_path(self.network, self.live, zone))
-        }
+        if not zones:
+            return set()
+        of_sources = (zone for zone, feed in self.live.items() if feed.source in sources)
+        return fed_through(self.network, self.live, switches).union(of_sources)

@@ -10,6 +10,7 @@ from gridmend.control.reasons.picture import Picture
 from gridmend.control.reporting.figures import normal_kw
 from gridmend.control.reporting.phase import WORKING
 from gridmend.control.trips.locating import RECLOSING_S
+from gridmend.grid.banks import split_banks
 from gridmend.messages.base import timestamp
 from gridmend.messages.outbound import Alarm
 
@@ -68,6 +69,12 @@ def _of_devices(picture: Picture) -> Iterator[Condition]:
     if lost := [name for name in sorted(doubted) if is_out_of_sight(network, memory, name)]:
         more = f" and {len(lost) - MAX_NAMES} more" * (len(lost) > MAX_NAMES)
         yield "telemetry-lost", None, f"The state of {', '.join(lost[:MAX_NAMES])}{more} is not known."
+    run = memory.work.live_run
+    for bank in split_banks(network, picture.observed):
+        is_moving = run and run.status == "executing" and any(it.device in bank.poles for it in run.plan.steps)
+        if not is_moving and not turn.before(memory.history.disturbed_s + turn.policy.ack_timeout_s):
+            text = f"The bank of {bank.name} is open on some phases only. What it feeds may be on too few phases."
+            yield "bank-split", bank.name, text
     if why := memory.work.failed_approval:
         yield "approval-needed", None, f"{why}. It only isolates: THE REST NEEDS A NEW APPROVAL."
 
@@ -101,7 +108,9 @@ def _of_hazards(picture: Picture) -> Iterator[Condition]:
     for element in memory.faults.standing:
         is_live = not network.zones_of(element).isdisjoint(picture.live)
         is_due = not turn.before(memory.faults.known[element].since_s + turn.policy.ack_timeout_s)
-        if is_live and is_due:
+        if fuse := memory.fuses.behind(network, element):
+            yield "fuse-blown", element, f"The fault on {element} has tripped nothing, so the fuse on {fuse} has blown."
+        elif is_live and is_due:
             yield "fault-on-live-zone", element, f"A fault is reported on {element}, which is live."
         elif is_due and element not in in_incidents:
             yield "fault-without-trip", element, f"A fault is reported on {element}, and explains no lockout."

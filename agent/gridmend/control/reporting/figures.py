@@ -20,8 +20,11 @@ def dark_kw(picture: Picture) -> float:
 
 
 def outage_and_restored_kw(picture: Picture) -> tuple[float, float]:
-    """Over every lockout that stands and every incident, until it has been put back."""
-    memory = picture.memory
+    """Over every lockout and blown fuse that stands and every incident, until it has been put back."""
+    memory, network = picture.memory, picture.network
     loads = {load for opening in memory.openings if opening.lockout for load in opening.loads}
     loads = loads.union(*(incident.loads for incident in memory.incidents))
+    loads.update(
+        load for hold in picture.coded("fuse-blown") for zone in hold.zones for load in network.zones[zone].loads
+    )
     return normal_kw(picture, loads), normal_kw(picture, loads - memory.history.likely.dark_since.keys())

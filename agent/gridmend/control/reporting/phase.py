@@ -70,6 +70,8 @@ def _at_rest(picture: Picture) -> Status:
         return Status(_outcome(picture), "for the way back to be clear: the plan says what is in it")
     if memory.incidents.all:
         return Status(_outcome(picture), "for `return-to-normal`")
+    for hold in picture.coded("fuse-blown"):
+        return Status("held", hold.text)
     if faults := memory.standing_faults():
         return Status("held", f"a fault is reported on {faults[0]}, and explains no trip")
     if tripped := [opening.device for opening in memory.openings if opening.is_open and opening.kind != "deliberate"]:

@@ -11,6 +11,7 @@ from gridmend.control.facts.faults import Fault, Faults
 from gridmend.control.memory import Memory, Stops
 from gridmend.control.orders import Orders
 from gridmend.control.stored.format1 import from_format_1
+from gridmend.control.stored.renumbering import renumbered
 from gridmend.control.switching.commands import Commands
 from gridmend.control.switching.run import digest
 from gridmend.files.errors import InputError
@@ -37,6 +38,7 @@ def load(network: Network, checkpoint: str) -> Memory:
     try:
         fields = json.loads(checkpoint)
         if fields["format"] == 1:
+            fields = fields if fields["layout"] == fresh.layout else renumbered(network, fields, fresh.layout)
             stored = from_format_1(network, fields, fits=fields["layout"] == fresh.layout)
         else:
             stored = _STORED.validate_json(checkpoint)

@@ -13,6 +13,7 @@ from gridmend.control.switching.work import Aim
 from gridmend.control.trips.areas import area_below
 from gridmend.control.turn import InvariantError, Turn
 from gridmend.grid import interlocks
+from gridmend.grid.banks import is_split
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
 from gridmend.grid.transitions import operate
@@ -74,7 +75,8 @@ def _energised(picture: Picture, before: Snapshot, after: Snapshot, *, unknown: 
 def _why_forbidden(picture: Picture, run: Run, before: Snapshot, after: Snapshot) -> str | None:
     """The dispatcher has ruled all of these out. They are checked again here, where nothing can go round them."""
     memory, step, aim = picture.memory, run.remaining[0], aim_of(run)
-    orders, is_recovering = memory.orders, run.status == "executing" and bool(run.undoing or memory.history.stranded)
+    is_half_made = run.undoing or memory.history.stranded or is_split(picture.network, before, step.device)
+    orders, is_recovering = memory.orders, run.status == "executing" and bool(is_half_made)
     is_allowed = orders.mode == "automatic" or (orders.mode == "advisory" and run.approved_by)
     zones = _energised(picture, before, after, unknown=False) & picture.dark
     checks = {
@@ -96,6 +98,8 @@ def _timed_waits(picture: Picture, run: Run, before: Snapshot, after: Snapshot) 
         # A breaker that has lost its source may have opened by itself, or be in the dead time of one above it.
         news = [_until_it_ends(hold) for hold in picture.coded("awaiting-news") if hold.device == step.device]
         return [calm, *news] if memory.openings.open_at(step.device) else []
+    if is_split(network, before, step.device):  # its load is on too few phases until this pole has moved
+        return []
     waits = [Wait("switching", "to see that the last close holds", history.energised_s + policy.settle_s), calm]
     for element in memory.faults.standing:
         if not picture.live.keys().isdisjoint(network.zones_of(element)):

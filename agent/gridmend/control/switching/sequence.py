@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from gridmend.control.switching.run import Run, Transfer
 from gridmend.grid import interlocks
+from gridmend.grid.banks import is_split, poles_of
 from gridmend.grid.isolation import switches_to_isolate
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Action, Plan, Step
@@ -21,11 +22,13 @@ _INVERSE: dict[Action, Action] = {"open": "close", "close": "open", "start": "st
 class Rehearsal:
     states: list[Snapshot]  # before the first step, then after each that may be sent
     refusal: str | None = None  # why the next one may not
+    mid_bank: frozenset[int] = frozenset()  # the states in which the next step is a further pole of a bank
 
     def steps_to_recover(self) -> int:
-        """How many steps it takes to bring back all the stranded load that these steps do bring back."""
+        """How many steps it takes to finish a bank, and to bring back the stranded load that these steps do."""
         recovered = stranded(self.states[0]) - stranded(self.states[-1])
-        return next(index for index, state in enumerate(self.states) if not recovered & stranded(state))
+        stops = ((index, state) for index, state in enumerate(self.states) if index not in self.mid_bank)
+        return next(index for index, state in stops if not recovered & stranded(state))
 
 
 def stranded(snapshot: Snapshot) -> set[str]:
@@ -34,6 +37,7 @@ def stranded(snapshot: Snapshot) -> set[str]:
 
 def rehearse(network: Network, snapshot: Snapshot, steps: Iterable[Step]) -> Rehearsal:
     states = [snapshot]
+    mid_bank: set[int] = set()
     for step in steps:
         before = states[-1]
         reason = interlocks.refusal(network, before, step.device, step.action, step.value)
@@ -44,16 +48,21 @@ def rehearse(network: Network, snapshot: Snapshot, steps: Iterable[Step]) -> Reh
             if picks_up(before, after) and stranded(before) <= stranded(after) and switches_to_isolate(network, before):
                 reason = "isolation is not complete"
         if reason:
-            return Rehearsal(states, f"`{step.action} {step.device}` is barred: {reason}")
+            return Rehearsal(states, f"`{step.action} {step.device}` is barred: {reason}", frozenset(mid_bank))
+        if step.purpose != "isolate" and is_split(network, before, step.device):
+            mid_bank.add(len(states) - 1)
         states.append(after)
-    return Rehearsal(states)
+    return Rehearsal(states, None, frozenset(mid_bank))
 
 
 def up_to_the_trial(network: Network, snapshot: Snapshot, plan: Plan, on_trial: set[int]) -> Plan:
     """A release allows one close. What the plan would pick up after it needs a release of its own."""
     if not on_trial:
         return plan
-    for count, state in enumerate(rehearse(network, snapshot, plan.steps).states):
+    rehearsal = rehearse(network, snapshot, plan.steps)
+    for count, state in enumerate(rehearsal.states):
+        if count in rehearsal.mid_bank:
+            continue
         rest = {zone for step in plan.steps[count:] for zone in network.zones_of(step.device)}
         if count and on_trial & rest and on_trial & feeds(network, state).keys() and not stranded(state):
             steps = plan.steps[:count]
@@ -91,7 +100,10 @@ def isolating(devices: Iterable[str], why: str) -> list[Step]:
 
 def undoing(network: Network, snapshot: Snapshot, transfer: Transfer) -> tuple[list[Step], Snapshot] | None:
     """Steps that bring cut-off load back by retracing the transfer, or else by only closing what it opened."""
-    made = transfer.run.plan.steps[transfer.first : transfer.run.sent]
+    planned, first = transfer.run.plan.steps, transfer.first
+    while first and planned[first - 1].device in poles_of(network, planned[transfer.first].device):
+        first -= 1  # it was the last pole that cut the load off
+    made = planned[first : transfer.run.sent]
     back = [
         Step(at_s=0, device=step.device, action=_INVERSE[step.action], purpose="transfer", why="undo the transfer")
         for step in reversed(made)

@@ -14,7 +14,7 @@ def area_below(network: Network, history: History, device: str, opened_with: Col
     if device in network.loads:
         return {}
     live = feeds(network, with_moved(network, history.likely, device, closed=False))
-    ends = [zone for zone in sorted(network.zones_of(device)) if zone not in live]
+    ends = [zone for zone in sorted(network.sides_of(device)) if zone not in live]
     # In the dark, "below" is the side that it last fed. A tie has fed neither, so both count.
     ends = [zone for zone in ends if history.last_feed(network, zone) == device] or ends
     is_closed = conducting(network, history.likely, unknown=False)

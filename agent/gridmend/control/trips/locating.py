@@ -8,6 +8,7 @@ from gridmend.control.facts.clocks import MAX_TRIP_AGE_S, Stamp
 from gridmend.control.facts.faults import Faults, Indicator
 from gridmend.control.trips.indicators import element_for, suspect_zones
 from gridmend.control.turn import Turn
+from gridmend.grid.laterals import laterals
 from gridmend.grid.network import Network
 from gridmend.messages.inbound import Cause
 
@@ -98,25 +99,33 @@ class Evidence:
             return flag.reset_s < trip.began_s <= stamp.earliest_s
         return stamp.came_s >= min(trip.began_s, self.first_heard_s) - OVERTAKING_S
 
+    def _suspect_zones(self, network: Network) -> set[int]:
+        zones = {zone for element in self.suspects for zone in network.zones_of(element)}
+        return zones.union(*(laterals(network).of_host.get(zone, ()) for zone in zones))
+
     def _infer(self, turn: Turn, trip: Trip) -> None:
         network = turn.network
-        zones = {zone for element in self.suspects for zone in network.zones_of(element)}
+        zones = self._suspect_zones(network)
         if self.first_flag_s is not None:
             has_sign = trip.cause == "fault" or any(self.flags.values())
             is_usable = has_sign and self.flags.get(trip.device, True) and not trip.is_cycling
             zones = suspect_zones(network, trip.area, self.flags) if is_usable else set()
-            if len(zones) > 1 and not self.explains and turn.before(self.first_flag_s + INDICATOR_WAIT_S):
+            if (
+                len(_without_laterals(network, zones)) > 1
+                and not self.explains
+                and turn.before(self.first_flag_s + INDICATOR_WAIT_S)
+            ):
                 return
         if any(zones & network.zones_of(element) for element in self.located):
             zones = set()  # a location among them is that fault
-        suspects = {element_for(network, zone): zone for zone in sorted(zones & trip.zones)}
+        suspects = {element_for(network, zone): zone for zone in _without_laterals(network, zones & trip.zones)}
         for element in sorted(suspects.keys() - self.suspects):
             turn.notify("fault-located", f"Indicators point to zone {network.zones[suspects[element]].name}.", element)
         self.suspects = set(suspects)
 
     def _take_repair(self, turn: Turn, trip: Trip, faults: Faults) -> None:
         """A repair anywhere in the zones that the flags point to is that of the fault."""
-        zones = {zone for element in self.suspects for zone in turn.network.zones_of(element)}
+        zones = self._suspect_zones(turn.network)
         for element, fault in faults.known.items() if zones else ():
             is_new = fault.cleared and fault.cleared.earliest_s > trip.at_s
             if is_new and not zones.isdisjoint(turn.network.zones_of(element)):
@@ -124,6 +133,11 @@ class Evidence:
                     self.located[suspect] = self.inside[suspect] = turn.now_s
                     turn.notify("fault-cleared", f"The fault on {suspect} is cleared.", suspect)
                 self.suspects = set()
+
+
+def _without_laterals(network: Network, zones: set[int]) -> list[int]:
+    """A fused lateral cannot be cut from its host, so the host stands for both."""
+    return sorted(zone for zone in zones if laterals(network).host_of.get(zone) not in zones)
 
 
 def _stands(faults: Faults, element: str, since_s: float) -> bool:

@@ -144,7 +144,7 @@ class Openings:
             opening.evidence.narrow_to(turn.network, area.keys())
         opening.take_on(turn.network, history, area)
         for other in self._tripped_with(turn, opening.at_s):
-            if not other.area and not turn.network.zones_of(other.device).isdisjoint(area):
+            if not other.area and not turn.network.sides_of(other.device).isdisjoint(area):
                 other.take_on(turn.network, history, area)  # the first end of a loop to open darkens nothing
 
     def _begin(self, turn: Turn, device: str, area: Area, stamp: Stamp) -> Opening:
@@ -204,7 +204,7 @@ class Openings:
         """Hand each loss of source to the opening above that explains it. Returns the switches of those."""
         explained = []
         for loss in self.lost_sources():
-            above = turn.network.zones_of(loss.device) - loss.area.keys()
+            above = turn.network.sides_of(loss.device) - loss.area.keys()
             cause = next((other for other in self.records if _explains(turn, other, loss, above)), None)
             if loss.device in turn.network.switches and (cause or not above.isdisjoint(history.cut_off)):
                 if cause:
@@ -227,7 +227,7 @@ class Openings:
                     self._hand_back(opening)
         # A close onto a fault trips something above it, and that news can overtake the news of the close.
         since_s = turn.now_s - MAX_LATE_S if sent_s is None else sent_s
-        ends = turn.network.zones_of(device)
+        ends = turn.network.sides_of(device)
         for opening in self.records:
             if (
                 opening.kind != "lost-source"
@@ -236,6 +236,13 @@ class Openings:
                 and ends & opening.zones
             ):
                 opening.take_on(turn.network, history, joined_in_the_dark(turn.network, history, opening.zones))
+
+    def take_on_fused(self, network: Network, history: History, fuse: str) -> None:
+        """A fuse is whole again in the dark, so what it feeds is now part of each outage above it."""
+        for opening in self.records:
+            if above := opening.zones & network.sides_of(fuse):
+                beyond = joined_in_the_dark(network, history, above)
+                opening.take_on(network, history, {zone: it for zone, it in beyond.items() if zone not in opening.area})
 
     def _hand_back(self, opening: Opening) -> None:
         """A switch that was opened and closed again in the dark leaves its zones to the outage that they were in."""
@@ -286,7 +293,7 @@ class Openings:
             opening.loads &= history.likely.dark_since.keys()
             # Its supply is back and it never opened.
             if opening.is_explained and opening.is_open and history.is_closed(network, opening.device):
-                opening.closed_s = history.disturbed_s if network.zones_of(opening.device) <= live.keys() else None
+                opening.closed_s = history.disturbed_s if network.sides_of(opening.device) <= live.keys() else None
 
     def forget(self, in_incidents: Collection[int], their_zones: Collection[int], ended: Collection[int]) -> None:
         """`ended` are those of incidents that have just closed."""

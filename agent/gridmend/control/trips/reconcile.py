@@ -29,6 +29,7 @@ def reconcile(turn: Turn, memory: Memory) -> None:
     openings.strike_off_the_live(network, history)
     _end_sequences(turn, memory)
     _notice_lost_units(turn, memory)
+    _follow_fuses(turn, memory)
     for opening in openings:
         opening.evidence.gather(turn, opening, memory.faults, is_fault=opening.kind == "fault")
 
@@ -101,7 +102,7 @@ def _follow_closing(turn: Turn, memory: Memory, name: str) -> None:
             history.set_capacitor(name, position)
         return
     is_closed = position == "closed" or (position is None and network.elements[name].normally_closed)
-    if not is_closed or history.is_closed(network, name):
+    if not is_closed or history.is_closed(network, name) or memory.fuses.covers(network, name):
         return
     reclosed_s = memory.devices[name].contacts.reclosed_s
     if any(loss.device == name and reclosed_s < loss.heard_s for loss in memory.openings.lost_sources()):
@@ -157,6 +158,21 @@ def _notice_lost_units(turn: Turn, memory: Memory) -> None:
             memory.openings.lose_unit(opening)
             if not memory.devices[opening.device].unavailable.is_set:  # else it will say when it is available again
                 memory.commands.lock(opening.device, "has stopped by itself")
+
+
+def _follow_fuses(turn: Turn, memory: Memory) -> None:
+    network, history, openings = turn.network, memory.history, memory.openings
+    for fuse in memory.fuses.no_longer_blown(turn, history, memory.faults, openings, memory.devices):
+        before = history.likely
+        for pole in network.switches[fuse].poles:
+            history.close(turn, pole)
+        memory.loading.freeze(network, before, history.likely, turn.now_s)
+        openings.take_on_fused(network, history, fuse)
+    for fuse, at_s in memory.fuses.newly_blown(turn, history, memory.faults, openings, memory.devices):
+        before = history.likely
+        for pole in network.switches[fuse].poles:
+            history.open(turn, pole, at_s, was_found_open=False)
+        memory.loading.freeze(network, before, history.likely, at_s)
 
 
 def _notify_move(turn: Turn, name: str, verb: str) -> None:

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from gridmend.dss.loading.script import Engine
-from gridmend.dss.loading.survey import Element, short_name
+from gridmend.dss.loading.survey import Element, element_names, short_name
 from gridmend.files.errors import InputError
-from gridmend.grid.network import Branch, Bus, Capacitor, Der, Load, Regulator, Shunt, Source, TapControl
+from gridmend.grid.network import Branch, Bus, Capacitor, Der, Load, Regulator, Source, TapControl
 from gridmend.grid.site import DerSettings, Limits
 
 Matrix = tuple[tuple[complex, ...], ...]
@@ -28,7 +27,14 @@ class EquipmentReader:
         """Makes the element the active one, and gives the fields that every shunt has."""
         self._engine.Circuit.SetActiveElement(element.name)
         bus = self._buses[element.buses[0]]
-        return asdict(Shunt(element.name, bus.name, bus.zone, element.nodes[0], element.phase_count, element.closed))
+        return {
+            "name": element.name,
+            "bus": bus.name,
+            "zone": bus.zone,
+            "nodes": element.nodes[0],
+            "phase_count": element.phase_count,
+            "normally_closed": element.closed,
+        }
 
     def _base_kv(self, element: Element, terminal: int = 0) -> float:
         """The base for a terminal's rated voltage, which OpenDSS gives across the winding for one phase."""
@@ -101,9 +107,10 @@ class EquipmentReader:
         self._engine.RegControls.Name(short_name(name))
         return TapControl(self._number("revthreshold") if self._engine.RegControls.IsReversible() else None)
 
-    def loss_kva(self, element: Element) -> complex:
-        self._engine.Circuit.SetActiveElement(element.name)
-        return complex(*self._engine.CktElement.Losses()) / 1000 if element.closed else 0j
+    def losses_kva(self) -> dict[str, complex]:
+        """Of every element."""
+        losses = np.nan_to_num(self._engine.Circuit.AllElementLosses(), posinf=0.0, neginf=0.0).view(complex)
+        return dict(zip(element_names(self._engine), losses.tolist(), strict=True))
 
     def branch(self, element: Element, limits: Limits, loss_kva: complex, *, is_regulator: bool) -> Branch:
         """Open lines must have been closed first, since their admittance is zero until then."""
@@ -129,10 +136,12 @@ class EquipmentReader:
             ratio=ratio,
             delta=delta,
             loss_kva=loss_kva,
+            joins=bool(element.poles),
         )
 
     def _series_ohms(self, element: Element) -> Matrix:
-        if element.kind == "autotrans" or element.buses[0] == element.buses[1] or not self._engine.CktElement.Enabled():
+        is_plain = element.kind != "autotrans" and element.poles and element.buses[0] != element.buses[1]
+        if not (is_plain and self._engine.CktElement.Enabled()):
             return ()
         conductors = len(element.nodes[0])
         admittance = np.array(self._engine.CktElement.YPrim()).view(complex).reshape(2 * conductors, -1)

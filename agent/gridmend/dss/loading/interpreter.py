@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gridmend.dss.loading import values, vocabulary
+from gridmend.dss.loading.coordinates import read_coordinates
 from gridmend.dss.loading.sources import Place, Sources, names_a_file
 from gridmend.dss.loading.syntax import LineError, Word, bare, join, split
 from gridmend.files.errors import InputError, suggestion
@@ -177,7 +178,8 @@ class Interpreter:
 
     def _coordinates(self, verb: str, words: list[Word]) -> None:
         try:
-            copy = self._sources.copy(self._find(words or [Word("", "")]))
+            file = self._find(words or [Word("", "")])
+            copy = self._sources.keep(read_coordinates(file, self._problems, is_lat_long=verb == "latlongcoords"))
         except (LineError, InputError) as error:
             self._report("warning", "coordinates", f"the maps go without coordinates: {error.args[0]}")
         else:
@@ -204,6 +206,8 @@ class Interpreter:
                 self._report("note", "time-series", f"{word} was skipped: the normal state is a snapshot.")
             elif word.name in vocabulary.CIRCUIT_OPTIONS:
                 self._emit("set", word)
+            if word.name == "mode":  # whichever it is, it resets the controls, and they move their switches
+                self._emit("set", "mode=snapshot")
 
     def _solve(self, words: list[Word]) -> None:
         self._set([word for word in words if word.name])

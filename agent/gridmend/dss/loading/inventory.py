@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 from gridmend.dss.loading.interpreter import Script, read_script
 from gridmend.dss.loading.script import Engine, run_script
-from gridmend.dss.loading.survey import DER_KINDS, kind_of
+from gridmend.dss.loading.survey import DER_KINDS, kind_of, switched
 from gridmend.dss.loading.syntax import split
 from gridmend.files.problems import Problem
 
 DEFAULT_AMPS = {"normal": 400.0, "emergency": 600.0}
+DEFAULT_KVA = 1000.0
+_RATES_A_TRANSFORMER = frozenset({"kva", "kvas", "xfmrcode", "like", "normhkva", "emerghkva", "normamps", "emergamps"})
 _RATING_PROPERTY = {"normal": "normamps", "emergency": "emergamps"}
 _CONDUCTOR_KINDS = ("wiredata", "cndata", "tsdata")
 # The properties by which an object takes its rating from another, and that other's class.
@@ -38,13 +40,15 @@ class Inventory:
     models: Mapping[str, int]  # the OpenDSS `model` number of each load and generator in service
     nameplates: Mapping[str, Nameplate]  # of each generator, storage unit and PV system
     unrated: Mapping[str, str]  # line left at the default rating -> the object on which to set one
+    unrated_transformers: list[str]
+    fuses: Mapping[str, str]  # each in service -> what it is on
 
 
 def take_inventory(model: Path, rating: str = "emergency") -> Inventory:
     script = read_script(model)
-    engine, problems = run_script(script)
+    engine, _, problems = run_script(script)
     enabled: dict[str, list[str]] = defaultdict(list)
-    models, nameplates, unrated = {}, {}, {}
+    models, nameplates, unrated, fuses, of_default_size = {}, {}, {}, {}, []
     rated = _rated_objects(script, rating)
     for name in (name.lower() for name in engine.Circuit.AllElementNames()):
         engine.Circuit.SetActiveElement(name)
@@ -53,11 +57,23 @@ def take_inventory(model: Path, rating: str = "emergency") -> Inventory:
             enabled[kind].append(name)
             if kind in ("load", "generator"):
                 models[name] = int(engine.Properties.Value("model"))
+            elif kind == "fuse":
+                fuses[name] = switched(engine)
+            elif kind == "transformer" and float(engine.Properties.Value("kva")) == DEFAULT_KVA:
+                of_default_size.append(name)
         if kind in DER_KINDS:
             nameplates[name] = _nameplate(engine, kind)
         elif kind == "line" and (owner := _owner_of_default_rating(engine, name, rating, rated)):
             unrated[name] = owner
-    return Inventory(problems, script.origins.keys(), dict(enabled), models, nameplates, unrated)
+    sized = _sized_transformers(script)
+    unsized = [name for name in of_default_size if name not in sized and "transformer..*" not in sized]
+    return Inventory(problems, script.origins.keys(), dict(enabled), models, nameplates, unrated, unsized, fuses)
+
+
+def _sized_transformers(script: Script) -> set[str]:
+    """Those whose size the script gives, since a real one may happen to equal the default."""
+    lines = (split(it.text.lower()) for it in script.statements if "transformer." in it.text[:24].lower())
+    return {words[1].value for words in lines if any(word.name in _RATES_A_TRANSFORMER for word in words)}
 
 
 def _nameplate(engine: Engine, kind: str) -> Nameplate:

@@ -5,20 +5,20 @@ import re
 import subprocess
 import sys
 import time
-from collections import deque
 from collections.abc import Generator
 from contextlib import AbstractContextManager, closing, suppress
-from dataclasses import replace
+from itertools import repeat
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import opendssdirect
 
-from gridmend.dss.loading.interpreter import Script, Statement, read_script
+from gridmend.dss.loading.interpreter import Script, Statement
 from gridmend.dss.loading.sources import Place
+from gridmend.dss.loading.untouched import Untouched
 from gridmend.files.errors import InputError
-from gridmend.files.problems import Problem, Refusal, log_warnings
+from gridmend.files.problems import Problem, Refusal
 
 Engine = Any  # an OpenDSSDirect context, which has no type hints
 
@@ -27,38 +27,44 @@ _TASTER = Path(__file__).with_name("taster.py")
 _NAMED_OBJECT = re.compile(r'for (\w+) "([^"]+)"')
 _INTERNAL_ERROR = re.compile(r"Error Description: (.*?) Probable Cause:")
 
-_flawless: deque[int] = deque(maxlen=64)  # hashes of the scripts that need not be tried again
+_REMEMBERED_SCRIPTS = 16
+
+_flawless: dict[int, Untouched] = {}  # by their hashes, the scripts that need not be tried again
 
 
-def compile_model(model: Path) -> Engine:
-    """A new engine that holds the model as its script leaves it. What is doubtful in the model is logged."""
-    engine, problems = run_script(read_script(model))
-    log_warnings(problems)
-    return engine
+class Compiled(NamedTuple):
+    engine: Engine  # a new one, which holds the model as its script leaves it
+    untouched: Untouched
+    problems: list[Problem]  # those that did not stop it
 
 
-def run_script(script: Script) -> tuple[Engine, list[Problem]]:
-    """The engine, and the problems that did not stop it."""
+def run_script(script: Script) -> Compiled:
     opendssdirect.Basic.AllowChangeDir(False)
     opendssdirect.Basic.AllowEditor(False)
     opendssdirect.Basic.AllowDOScmd(False)
-    engine = opendssdirect.NewContext()
-    problems = list(script.problems)
-    # A master need not solve, but its first solution is where a bad model is most likely to crash the engine.
-    trial = replace(script, statements=(*script.statements, Statement(Place(script.master, 0), "solve", False)))
-    with _scratch_folder() as scratch, closing(_try(trial, Path(scratch))) as complaints:
-        engine.Basic.DataPath(scratch)
-        for statement, complaint in zip(script.statements, complaints, strict=False):
-            if complaint:
-                problems.append(_complaint_about(statement, complaint, script))
-                if statement.needed:
-                    raise Refusal(problems)
-            with suppress(opendssdirect.DSSException):  # the complaint again
-                engine.Text.Command(statement.text)
-        next(complaints)
+    content = hash((*(statement.text for statement in script.statements), *script.data.values()))
+    problems, untouched = list(script.problems), _flawless.get(content)
+    with _scratch_folder() as scratch:
+        master = script.write(Path(scratch))
+        with closing(_no_complaints() if untouched else _try(script, master)) as verdicts:
+            engine = opendssdirect.NewContext()
+            engine.Basic.DataPath(scratch)
+            command = engine.Text.Command
+            for statement, verdict in zip(script.statements, verdicts, strict=False):
+                if complaint := verdict.decode(errors="replace").strip():
+                    problems.append(_complaint_about(statement, complaint, script))
+                    if statement.needed:
+                        raise Refusal(problems)
+                with suppress(opendssdirect.DSSException):  # the complaint again
+                    command(statement.text)
+            untouched = untouched or Untouched.parse(next(verdicts))
+    if len(problems) == len(script.problems):
+        _flawless[content] = untouched
+        if len(_flawless) > _REMEMBERED_SCRIPTS:
+            del _flawless[next(iter(_flawless))]
     if not any(statement.text.startswith("calcvoltagebases") for statement in script.statements):
         problems += _estimate_voltage_bases(engine, script)
-    return engine, problems
+    return Compiled(engine, untouched, problems)
 
 
 def _scratch_folder() -> AbstractContextManager[str]:
@@ -68,26 +74,24 @@ def _scratch_folder() -> AbstractContextManager[str]:
         raise InputError(f"loading a model needs a temporary folder: {error}. Set TMPDIR to one.") from error
 
 
-def _try(script: Script, scratch: Path) -> Generator[str, None, None]:
-    """For each statement, as soon as another process has survived it, the engine's complaint or nothing."""
-    command = [sys.executable, "-P", str(_TASTER), str(script.write(scratch)), str(LOAD_LIMIT_S)]
-    content = hash((*(statement.text for statement in script.statements), *script.data.values()))
-    if content in _flawless:
-        yield from [""] * len(script.statements)
-        return
-    started_s, complaints = time.monotonic(), []
+def _no_complaints() -> Generator[bytes, None, None]:
+    yield from repeat(b"")
+
+
+def _try(script: Script, master: Path) -> Generator[bytes, None, None]:
+    """The taster's line for each statement as soon as it has survived it, and then its line of state."""
+    command = [sys.executable, "-P", str(_TASTER), str(master), str(LOAD_LIMIT_S)]
+    started_s = time.monotonic()
     with subprocess.Popen(
-        command, cwd=scratch, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        command, cwd=master.parent, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as taster:
         try:
-            for statement in script.statements:
-                if not taster.stdout or not (verdict := taster.stdout.readline()):
+            # A master need not solve, but its first solution is where a bad model is most likely to crash the engine.
+            for statement in (*script.statements, Statement(Place(script.master, 0), "solve")):
+                if not taster.stdout or not (verdict := taster.stdout.readline()).endswith(b"\n"):
                     is_late = time.monotonic() - started_s >= LOAD_LIMIT_S
                     raise Refusal([_crash_at(statement, is_late=is_late)])
-                complaints.append(verdict.decode(errors="replace").strip())
-                if len(complaints) == len(script.statements) and not any(complaints):
-                    _flawless.append(content)
-                yield complaints[-1]
+                yield verdict
         finally:
             taster.kill()
 

@@ -72,6 +72,9 @@ class Sources:
         if not binary:
             lines = decode(content, file).text.split("\n")
             content = "".join(f"{line}\n" for line in lines if line.strip()).encode()
+        return self.keep(content)
+
+    def keep(self, content: bytes) -> str:
         name = f"data-{len(self.data) + 1}"
         self.data[name] = content
         return name

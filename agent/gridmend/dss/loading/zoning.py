@@ -1,64 +1,28 @@
 """Groups a surveyed model into zones, and applies the site file's device patterns."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from fnmatch import fnmatchcase
+from fnmatch import translate
 
 import networkx as nx
 
 from gridmend.dss.loading.survey import DER_KINDS, Element, Survey
+from gridmend.grid.components import components
 from gridmend.grid.network import Switch, Zone
-from gridmend.grid.site import Site
-
-OPERABLE_KINDS = ("line", "load", "capacitor", "transformer")
 
 
 def matching(names: Iterable[str], patterns: Collection[str]) -> frozenset[str]:
-    return frozenset(name for name in names if any(name == glob or fnmatchcase(name, glob) for glob in patterns))
-
-
-def remote_devices(survey: Survey, site: Site) -> frozenset[str]:
-    if site.devices.remote is None:
-        return survey.flagged_switches
-    operable = (name for name, element in survey.elements.items() if element.kind in OPERABLE_KINDS)
-    return matching(operable, site.devices.remote)
+    exact, globs = set(patterns), [translate(glob) for glob in patterns if not set("*?[").isdisjoint(glob)]
+    fits = re.compile("|".join(globs) or "(?!)").match
+    return frozenset(name for name in names if name in exact or fits(name))
 
 
 def zone_numbers(survey: Survey, switch_names: Collection[str]) -> dict[str, int]:
     """Each bus's zone. Zones are numbered in the order of their first buses' names."""
-    wires = nx.Graph()
-    for element in survey.elements.values():
-        wires.add_nodes_from(element.buses)
-        if element.is_series and element.closed and element.name not in switch_names:
-            nx.add_path(wires, element.buses)
-    parts = sorted(sorted(part) for part in nx.connected_components(wires))
-    return {bus: number for number, part in enumerate(parts) for bus in part}
-
-
-def build_switches(
-    survey: Survey, site: Site, names: Collection[str], zone_of: Mapping[str, int], remote: Collection[str]
-) -> dict[str, Switch]:
-    lines = [survey.elements[name] for name in sorted(names)]
-    if site.devices.protective is not None:
-        protective = matching(names, site.devices.protective)
-    else:
-        fed = {zone_of[element.buses[0]] for element in survey.elements.values() if element.kind == "vsource"}
-        first = (line.name for line in lines if line.closed and any(zone_of[bus] in fed for bus in line.buses))
-        protective = survey.protected.intersection(names) or frozenset(first)
-    switches = {}
-    for line in lines:
-        near, far = line.buses
-        pairs = [pair for pair in zip(*line.nodes, strict=True) if all(1 <= node <= 3 for node in pair)]
-        switches[line.name] = Switch(
-            name=line.name,
-            buses=(near, far),
-            zones=(zone_of[near], zone_of[far]),
-            phases=(tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs)),
-            normally_closed=line.closed,
-            remote=line.name in remote,
-            protective=line.name in protective,
-        )
-    return switches
+    elements = survey.elements.values()
+    wires = (it.buses for it in elements if it.is_series and it.closed and it.poles and it.name not in switch_names)
+    return components((bus for element in elements for bus in element.buses), wires)
 
 
 def build_zones(
@@ -74,9 +38,7 @@ def build_zones(
     entries = _normal_entries(survey, switches, zone_of)
     zones = []
     for zone in range(len(buses)):
-        terminals = (pair for element in members[zone] for pair in zip(element.buses, element.nodes, strict=True))
-        present = {node for bus, nodes in terminals if zone_of[bus] == zone for node in nodes if 1 <= node <= 3}
-        name, phases = entries.get(zone, (buses[zone][0], present))
+        name, phases = entries.get(zone) or (buses[zone][0], _phases_present(members[zone], set(buses[zone])))
         loads = tuple(element.name for element in members[zone] if element.kind == "load")
         zones.append(
             Zone(
@@ -92,6 +54,11 @@ def build_zones(
     return tuple(zones)
 
 
+def _phases_present(members: list[Element], buses: Collection[str]) -> set[int]:
+    terminals = (pair for element in members for pair in zip(element.buses, element.nodes, strict=True))
+    return {node for bus, nodes in terminals if bus in buses for node in nodes if 1 <= node <= 3}
+
+
 def _normal_entries(
     survey: Survey, switches: Mapping[str, Switch], zone_of: Mapping[str, int]
 ) -> dict[int, tuple[str, set[int]]]:
@@ -102,8 +69,13 @@ def _normal_entries(
     graph = nx.Graph(switch.zones for switch in closed)
     graph.add_nodes_from(entries)
     depth = {zone: level for level, layer in enumerate(nx.bfs_layers(graph, list(entries))) for zone in layer}
-    for switch in closed:
+    for switch in sorted(
+        (it for it in closed if it.zones[0] in depth), key=lambda it: min(map(depth.__getitem__, it.zones))
+    ):
         for end, zone in enumerate(switch.zones):
-            if zone in depth and depth[zone] > depth[switch.across(zone)]:
-                entries.setdefault(zone, (switch.buses[end], set()))[1].update(switch.phases[end])
+            if depth[zone] > depth[above := switch.across(zone)]:
+                phases = set(switch.phases[end])
+                if switch.fuse:  # beyond a service transformer, nodes are no longer the primary's phases
+                    phases = entries[above][1].intersection(switch.phases[1 - end]) or entries[above][1]
+                entries.setdefault(zone, (switch.buses[end], set()))[1].update(phases)
     return entries

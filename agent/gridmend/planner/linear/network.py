@@ -92,14 +92,19 @@ class LinearNetwork:
         """Branches between the same two buses, such as a bank of single-phase units, share an edge."""
         banks: dict[frozenset[str], list[Branch]] = defaultdict(list)
         for name, branch in self.network.branches.items():
-            if name in self.network.switches:
-                self.edge[name] = self._add_edge(branch.buses[0], branch.buses[1], [branch], conducts=False)
-            elif branch.normally_closed:
+            if switch := self.network.switches.get(name):
+                beside = (self.network.switches[pole] for pole in switch.bank if pole in self.edge)
+                if first := next((pole for pole in beside if set(pole.buses) == set(switch.buses)), None):
+                    self.edge[name] = self.edge[first.name]
+                    self._branches[self.edge[name]].append(branch)
+                else:
+                    self.edge[name] = self._add_edge(*switch.buses, [branch], conducts=False)
+            elif branch.normally_closed and branch.joins:
                 for bus in sorted(set(branch.buses) - {branch.buses[0]}, key=branch.buses.index):
                     banks[frozenset((branch.buses[0], bus))].append(branch)
         for pair, bank in banks.items():
-            first = bank[0].buses[0]
-            edge = self._add_edge(first, min(pair - {first}), bank, conducts=True)
+            near = bank[0].buses[0]
+            edge = self._add_edge(near, min(pair - {near}), bank, conducts=True)
             for branch in bank:
                 self.edge.setdefault(branch.name, edge)
 
@@ -164,7 +169,8 @@ class LinearNetwork:
         """The normal state's losses as demand at each branch's far bus, which the paper's model leaves out."""
         losses = np.zeros((len(self.bus), 3), dtype=complex)
         for name, branch in self.network.branches.items():
-            if name not in self.network.switches and branch.loss_kva:
+            switch = self.network.switches.get(name)
+            if branch.loss_kva and (switch is None or switch.lies_in is not None):
                 kva = branch.loss_kva * _shares(branch.nodes[0], branch.phase_count)
                 losses[self.bus[branch.buses[1]]] += self._on_primary(self.bus[branch.buses[0]], kva)
         return losses

@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from gridmend.grid.banks import is_split, poles_of, split_banks
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Purpose
-from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.snapshot import Position, Snapshot
 from gridmend.grid.topology import feeds
 from gridmend.planner.verify.verifier import Move
 
@@ -15,18 +16,30 @@ from gridmend.planner.verify.verifier import Move
 class Section:
     """What one closing command energises: zones, or a single load."""
 
-    close: Move
+    closes: tuple[Move, ...]  # one, or one for each pole of a bank
     parent: "Section | None"  # the section that must be live first; None if it hangs from what never goes dark
     zones: tuple[int, ...]
     loads: tuple[str, ...]  # the dark and the moved loads that it supplies
     opens: tuple[Move, ...]  # what must be open before it is energised
 
+    @property
+    def close(self) -> Move:
+        return self.closes[0]
+
     def lies_beyond(self, other: "Section") -> bool:
         return self.parent is not None and (self.parent is other or self.parent.lies_beyond(other))
 
 
+def _with_whole_banks(network: Network, start: Snapshot, end: Snapshot) -> Snapshot:
+    """A bank that `end` leaves open at one pole is open at all, unless it was found so."""
+    banks = (bank for bank in split_banks(network, end) if not is_split(network, start, bank.name))
+    opened: dict[str, Position] = {pole: "open" for bank in banks for pole in bank.poles}
+    return replace(end, positions={**end.positions, **opened}) if opened else end
+
+
 class Changes:
     def __init__(self, network: Network, start: Snapshot, end: Snapshot, *, to_normal: bool = False) -> None:
+        end = _with_whole_banks(network, start, end)
         self._network, self.start, self.end, self._to_normal = network, start, end, to_normal
         self.was, self.will_be = feeds(network, start), feeds(network, end)
         self.undisturbed: set[int] = set()
@@ -82,14 +95,16 @@ class Changes:
             above = built[head_of[parent]] if parent in head_of else None
             loads = tuple(load for load in self._arriving(zones) if load not in held and not self.must_close(load))
             close = self._closing(self.feeder_of(head), head, loads, held)
-            built[head] = Section(close, above, tuple(zones), loads, tuple(self._opens(zones, held)))
+            others = (pole for pole in poles_of(self._network, close.device) if pole != close.device)
+            closes = (close, *(close._replace(device=pole, why="the next pole of the bank") for pole in others))
+            built[head] = Section(closes, above, tuple(zones), loads, tuple(self._opens(zones, held)))
         sections = list(built.values())
         waiting = {self._network.loads[load].zone for load in self.start.dark_since}
         for load in self._arriving(zone for zone in self.will_be if zone in waiting):
             if (load in held or self.must_close(load)) and load in self.start.dark_since:
                 zone = self._network.loads[load].zone
                 close = Move(load, "close", "pickup", f"pick up {self._kw([load])}")
-                sections.append(Section(close, built.get(head_of.get(zone, -1)), (), (load,), ()))
+                sections.append(Section((close,), built.get(head_of.get(zone, -1)), (), (load,), ()))
         return sections
 
     def _arriving(self, zones: Iterable[int]) -> list[str]:
@@ -123,9 +138,9 @@ class Changes:
         for former in sorted(start.running - self.end.running):
             if network.ders[former].zone in zones:
                 yield Move(former, "stop", "normalise" if self._to_normal else "transfer", "end the island")
-        for device in sorted(
-            {name for zone in zones for name in (*network.zones[zone].switches, *network.zones[zone].loads)}
-        ):
+        near = {name for zone in zones for name in (*network.zones[zone].switches, *network.zones[zone].loads)}
+        moved = near & {*held, *start.positions, *self.end.positions}
+        for device in sorted(moved, key=lambda name: (poles_of(network, name), name)):
             if start.position(network, device) == "closed" and (device in held or self._differs(device)):
                 yield Move(device, "open", *self._reason_to_open(device, device in held))
 

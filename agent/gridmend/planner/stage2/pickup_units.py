@@ -68,7 +68,8 @@ class Units:
 
     def _may_open(self, name: str) -> bool:
         network, start = self._network, self._changes.start
+        if start.why_inoperable(network, name):
+            return False
         ends = set(network.switches[name].zones)
         bank = [other for other in network.zones[min(ends)].switches if set(network.switches[other].zones) == ends]
-        is_alone = sum(start.position(network, other) == "closed" for other in bank) == 1
-        return is_alone and not start.why_inoperable(network, name)
+        return sum(start.position(network, other) == "closed" for other in bank) == 1

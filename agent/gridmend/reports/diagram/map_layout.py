@@ -26,9 +26,12 @@ def map_layout(network: Network) -> Layout | None:
     for name, branch in network.branches.items():
         ends = [points[bus] for bus in branch.buses]
         if switch := network.switches.get(name):
-            switch_points[name] = ends[0].towards(ends[1])
+            ends = [points[bus] for bus in switch.buses]
+            share = 0.5 if switch.lies_in is None else float(switch.lies_in == switch.zones[0])
+            switch_points[name] = ends[0].towards(ends[1], share)
             for zone, end in zip(switch.zones, ends, strict=True):
-                strokes[zone].append([end, switch_points[name]])
+                if not switch.fuse or (end != switch_points[name] and primary.issuperset(switch.buses)):
+                    strokes[zone].append([end, switch_points[name]])
         elif branch.normally_closed and primary.issuperset(branch.buses) and len(set(ends)) > 1:
             strokes[network.buses[branch.buses[0]].zone].append(ends)
             if name.startswith("line."):

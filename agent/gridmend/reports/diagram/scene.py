@@ -7,6 +7,7 @@ from enum import IntEnum
 from typing import NamedTuple, Self
 
 from gridmend.grid.isolation import faulted_zones
+from gridmend.grid.laterals import laterals
 from gridmend.grid.network import Network, Switch
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
@@ -94,7 +95,7 @@ class Diagram:
         perhaps_live = feeds(network, snapshot, unknown=True)
         strokes = [self._stroke(zone, supply.get(zone), faulted, perhaps_live) for zone in range(len(network.zones))]
         marks = [
-            *(self._switch_mark(snapshot, switch) for switch in network.switches.values()),
+            *(self._switch_mark(snapshot, switch) for switch in self._marked_switches(snapshot)),
             *self._size_marks(),
             *self._supply_marks(snapshot),
             *self._load_marks(snapshot, supply),
@@ -138,6 +139,15 @@ class Diagram:
         label = short_name(element) if label is None else label
         return Mark(element, self.layout.locate(self.network, element), symbol, look, label, f"{element} {words}", rank)
 
+    def _marked_switches(self, snapshot: Snapshot) -> Iterator[Switch]:
+        """A lateral's fuse shows only once it has blown. A bank is one mark while its poles agree."""
+        network, fuses = self.network, laterals(self.network).fuses
+        for name, switch in network.switches.items():
+            if name not in fuses or snapshot.position(network, name) != "closed":
+                first = switch.poles[0]
+                if name == first or snapshot.position(network, name) != snapshot.position(network, first):
+                    yield switch
+
     def _switch_mark(self, snapshot: Snapshot, switch: Switch) -> Mark:
         position = snapshot.position(self.network, switch.name)
         is_normal = position == Snapshot().position(self.network, switch.name)
@@ -145,15 +155,18 @@ class Diagram:
         rank = Rank.CHANGED if not is_normal else Rank.LANDMARK if is_landmark else Rank.DETAIL
         words = "is in an unknown position" if position == "unknown" else f"is {position}"
         words += "" if is_normal else f", normally {'closed' if switch.normally_closed else 'open'}"
-        words += "" if switch.remote else " (manual)"
-        symbol = "breaker" if position == "closed" and switch.protective else position
+        words += " (fuse)" if switch.fuse else "" if switch.remote else " (manual)"
+        closed = "breaker" if switch.protective else "fuse" if switch.fuse else "closed"
+        symbol = closed if position == "closed" else position
         return self._mark(switch.name, symbol, words, rank, look="" if is_normal else "changed")
 
     def _size_marks(self) -> Iterator[Mark]:
-        """On a schematic all zones look alike, so each says how much load it has."""
-        for zone, at in zip(self.network.zones, self.layout.zone_points, strict=True):
-            if zone.kw >= 1 and self.layout.kind == "schematic":
-                yield Mark(zone.name, at, "size", "", f"{zone.kw:,.0f} kW", f"Zone {zone.name}", Rank.DETAIL)
+        """On a schematic all zones look alike, so each says how much load it has, with its fused laterals."""
+        zones, fused = self.network.zones, laterals(self.network)
+        for number, (zone, at) in enumerate(zip(zones, self.layout.zone_points, strict=True)):
+            kw = zone.kw + sum(zones[lateral].kw for lateral in fused.of_host.get(number, ()))
+            if kw >= 1 and self.layout.kind == "schematic" and number not in fused.host_of:
+                yield Mark(zone.name, at, "size", "", f"{kw:,.0f} kW", f"Zone {zone.name}", Rank.DETAIL)
 
     def _supply_marks(self, snapshot: Snapshot) -> Iterator[Mark]:
         for name, source in self.network.sources.items():

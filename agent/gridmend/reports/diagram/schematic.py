@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from gridmend.grid.network import Network
+from gridmend.grid.laterals import laterals
+from gridmend.grid.network import Network, Switch
 from gridmend.grid.topology import spread
 from gridmend.reports.diagram.layout import Layout, Point, joined, polyline
 from gridmend.reports.diagram.tie_routes import Cell, route_ties
@@ -20,7 +21,7 @@ UNTANGLING_EFFORT = 40_000  # zones placed in all the trials, which bounds the t
 
 @dataclass(frozen=True)
 class _Tree:
-    """The zones as they are normally fed. Those that are normally dark hang from an open switch."""
+    """The zones as they are normally fed, less fused laterals. Those that are normally dark hang from an open switch."""
 
     fed_by: dict[int, str | None]  # parents first
     children: dict[int, list[int]]
@@ -29,13 +30,16 @@ class _Tree:
 
 def schematic_layout(network: Network) -> Layout:
     tree = _spanning_tree(network)
-    ties = [switch for name, switch in network.switches.items() if name not in tree.fed_by.values()]
+    fused, drawn = laterals(network), set(tree.fed_by.values())
+    others = (it for name, it in network.switches.items() if name not in fused.fuses and drawn.isdisjoint(it.poles))
+    ties = [switch for switch in others if switch.name == switch.poles[0]]
     cells = _untangled(tree, [tie.zones for tie in ties])
     columns, rows = (max(axis) + 1 for axis in zip(*cells.values(), strict=True))
     pitch = min(max(columns * COLUMN / SHAPE / rows, ROW_RANGE[0]), ROW_RANGE[1])
 
     def along(zone: int, share: float) -> Point:
-        return Point((cells[zone][0] + share) * COLUMN, (cells[zone][1] + 0.5) * pitch)
+        column, row = cells[fused.host(zone)]
+        return Point((column + share) * COLUMN, (row + 0.5) * pitch)
 
     def zone_path(zone: int) -> str:
         children = tree.children[zone]
@@ -45,7 +49,7 @@ def schematic_layout(network: Network) -> Layout:
         return joined([[along(zone, start), along(zone, end)], upright, *arms])
 
     zones = range(len(network.zones))
-    zone_paths = tuple(map(zone_path, zones))
+    zone_paths = tuple("" if zone in fused.host_of else zone_path(zone) for zone in zones)
     switch_points = {switch: along(zone, SWITCH_AT) for zone, switch in tree.fed_by.items() if switch}
     tie_paths = [""] * len(zones)
     routes = route_ties([(cells[tie.zones[0]], cells[tie.zones[1]]) for tie in ties], set(cells.values()))
@@ -54,6 +58,10 @@ def schematic_layout(network: Network) -> Layout:
             turns = [Point((x / 2 + MIDDLE_AT) * COLUMN, (y / 2 + 0.5) * pitch) for x, y in half]
             tie_paths[zone] += polyline(turns)
             switch_points[tie.name] = turns[-1]
+    switch_points |= {fuse: along(zone, END_AT) for zone, fuse in fused.fuse_of.items()}
+    switch_points = {
+        pole: at for name, at in switch_points.items() for pole in network.switches[name].poles
+    } | switch_points
 
     bus_points = {name: along(bus.zone, MIDDLE_AT) for name, bus in network.buses.items()}
     return Layout(
@@ -65,19 +73,22 @@ def schematic_layout(network: Network) -> Layout:
         zone_points=tuple(along(zone, MIDDLE_AT) for zone in zones),
         bus_points=bus_points,
         switch_points=switch_points,
-        line_paths={line: zone_paths[zone] for zone, line in _first_lines(network).items()},
+        line_paths={line: zone_paths[zone] for zone, line in _first_lines(network).items() if zone_paths[zone]},
     )
 
 
 def _spanning_tree(network: Network) -> _Tree:
-    fed_by = spread(network, [source.zone for source in network.sources.values()], lambda s: s.normally_closed)
-    while len(fed_by) < len(network.zones):
-        ways_on = (
-            (name, network.switches[name].across(zone)) for zone in fed_by for name in network.zones[zone].switches
-        )
-        apart = min(zone for zone in range(len(network.zones)) if zone not in fed_by)
+    fused = laterals(network)
+
+    def is_drawn_closed(switch: Switch) -> bool:
+        return switch.normally_closed and switch.name not in fused.fuses
+
+    fed_by = spread(network, [source.zone for source in network.sources.values()], is_drawn_closed)
+    while left := set(range(len(network.zones))).difference(fed_by, fused.host_of):
+        ways_on = ((it.name, it.across(zone)) for zone in fed_by for it in fused.trunk_switches[zone])
+        apart = min(left)
         switch, zone = next(((name, zone) for name, zone in ways_on if zone not in fed_by), (None, apart))
-        fed_by |= {**spread(network, [zone], lambda s: s.normally_closed), zone: switch}
+        fed_by |= {**spread(network, [zone], is_drawn_closed), zone: switch}
     children: dict[int, list[int]] = {zone: [] for zone in fed_by}
     for zone, switch in fed_by.items():
         if switch:

@@ -1,5 +1,6 @@
 """What a diagram is coloured by: the feeder, island or source that supplies each zone."""
 
+from gridmend.grid.laterals import laterals
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
@@ -20,7 +21,7 @@ def feeder_heads(network: Network) -> list[str]:
         if feed.switch and parents[zone] in upstream:
             if zone in above_substation and not network.zones[zone].loads:
                 upstream.add(zone)
-            elif kw_below[zone]:
+            elif kw_below[zone] and zone not in laterals(network).host_of:
                 heads.append(feed.switch)
     return sorted(heads)
 

@@ -18,7 +18,7 @@ function choose(id) {
   for (const chosen of [order, row]) chosen?.classList.add("chosen");
 
   const looks = order?.dataset.looks.split(" ");
-  zones.forEach((zone, index) => zone.setAttribute("class", order ? `zone ${looks[index]}` : heatLooks[index]));
+  zones.forEach((zone, index) => zone.setAttribute("class", order ? `zone ${looks[zone.dataset.zone]}` : heatLooks[index]));
   const changed = order ? [...order.querySelector("template").content.firstChild.cloneNode(true).children] : [];
   const replaced = new Set(changed.filter((mark) => !mark.matches(".fault, .held")).map((mark) => mark.dataset.element));
   marks.replaceChildren(...normalMarks.filter((mark) => !replaced.has(mark.dataset.element)), ...changed);
