@@ -10,6 +10,7 @@ from opendssdirect import DSSException
 from gridmend.dss.controls import ControlState, Ending, LocalControls
 from gridmend.dss.loading.script import Engine
 from gridmend.dss.loading.survey import short_name
+from gridmend.dss.loading.taster import REUSE_SYMBOLIC_FACTORS
 from gridmend.grid.demand import Demand
 from gridmend.grid.limits import Floats, LimitTable, Reading
 from gridmend.grid.network import Network, Switch
@@ -17,7 +18,6 @@ from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, feeds
 
 _HOLDS_VOLTAGE = 3  # the generator model
-_REUSE_SYMBOLIC_FACTORS = 2
 _WHOLE_MATRIX = 2
 _OPEN_LOAD = 1e-7  # of its size: with no admittance at all, a load alone on its bus makes the matrix singular
 _STIFF = "r1=0 x1=0.0001 r0=0 x0=0.0001"
@@ -45,7 +45,7 @@ class PowerFlow:
         self._is_stale = True
         self._node_names: list[str] = []
         self._nodes_may_have_moved = True
-        engine.YMatrix.SolverOptions(_REUSE_SYMBOLIC_FACTORS)
+        engine.YMatrix.SolverOptions(REUSE_SYMBOLIC_FACTORS)
         self._add_dormant_equipment()
         self._index_branches()
         self._voltage_holders = _voltage_holding_generators(engine)

@@ -145,10 +145,14 @@ class EquipmentReader:
             return ()
         conductors = len(element.nodes[0])
         admittance = np.array(self._engine.CktElement.YPrim()).view(complex).reshape(2 * conductors, -1)
+        if conductors == 1:  # most lines, and much quicker
+            return ((-1 / mutual,),) if (mutual := complex(admittance[0, 1])) else ()
         # Leaving the neutrals' rows out holds them at zero volts, which is Kron's reduction.
         phases = [index for index, node in enumerate(element.nodes[0]) if 1 <= node <= 3]
+        mutuals = admittance[:conductors, conductors:]
+        mutuals = mutuals if len(phases) == conductors else mutuals[np.ix_(phases, phases)]
         try:
-            return tuple(map(tuple, np.linalg.inv(-admittance[phases][:, conductors:][:, phases]).tolist()))
+            return tuple(map(tuple, np.linalg.inv(-mutuals).tolist()))
         except np.linalg.LinAlgError:  # open for good, so it carries nothing
             return ()
 

@@ -16,6 +16,7 @@ import opendssdirect
 
 from gridmend.dss.loading.interpreter import Script, Statement
 from gridmend.dss.loading.sources import Place
+from gridmend.dss.loading.taster import REUSE_SYMBOLIC_FACTORS
 from gridmend.dss.loading.untouched import Untouched
 from gridmend.files.errors import InputError
 from gridmend.files.problems import Problem, Refusal
@@ -56,6 +57,8 @@ def run_script(script: Script) -> Compiled:
                     if statement.needed:
                         raise Refusal(problems)
                 with suppress(opendssdirect.DSSException):  # the complaint again
+                    if statement.text == "solve":
+                        engine.YMatrix.SolverOptions(REUSE_SYMBOLIC_FACTORS)
                     command(statement.text)
             untouched = untouched or Untouched.parse(next(verdicts))
     if len(problems) == len(script.problems):

@@ -17,6 +17,7 @@ from typing import Any
 from dss_python_backend import ffi, lib
 
 MAX_MEMORY_BYTES = 8 * 2**30
+REUSE_SYMBOLIC_FACTORS = 2  # it halves the time for each tap step, and changes no result
 ROOM_TO_CONVERGE = "set maxiterations=100 maxcontroliter=200"
 
 
@@ -38,6 +39,8 @@ def main(script: Path, limit_s: float) -> None:
     lib.DSS_Set_AllowDOScmd(False)
     lib.DSS_Set_DataPath(os.fsencode(script.parent))
     for statement in script.read_bytes().split(b"\n")[:-1]:
+        if statement == b"solve":
+            lib.YMatrix_Set_SolverOptions(REUSE_SYMBOLIC_FACTORS)
         lib.Text_Set_Command(statement)
         complaint = ffi.string(lib.Error_Get_Description()) or b"unknown error" if _failed() else b""
         os.write(verdicts, b" ".join(complaint.split()) + b"\n")

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -145,9 +145,10 @@ class LinearNetwork:
                 if self.bus[branch.buses[0]] in self._frames or not base_kv:
                     continue  # its nodes are not the primary's phases; AC power flow corrects for its drop
                 if branch.ohms:
-                    block, kv[edge] = np.ix_(phases, phases), base_kv
+                    block, kv[edge] = _block(tuple(phases)), base_kv
                     ohms[edge][block] = _in_parallel(ohms[edge][block], np.array(branch.ohms))
-                self.log_ratio[edge, phases] = 2 * math.log(branch.ratio)
+                if branch.ratio != 1:
+                    self.log_ratio[edge, phases] = 2 * math.log(branch.ratio)
         for name, source in network.sources.items():
             ohms[self.edge[name]], kv[self.edge[name]] = source.ohms * np.eye(3), network.buses[source.bus].kv or 1.0
         for name, supply in self._supplies.items():
@@ -189,6 +190,7 @@ class LinearNetwork:
                 self.branch_per_kva[row, phases] = math.sqrt(3) / (branch.limit_amps * kv * len(bank))
 
 
+@cache
 def _shares(nodes: Nodes, phase_count: int) -> Complexes:
     """How a device's power divides among the three phases."""
     shares = np.zeros(3, dtype=complex)
@@ -197,7 +199,13 @@ def _shares(nodes: Nodes, phase_count: int) -> Complexes:
         shares[phases] = _PHASOR[phases] / (_PHASOR[phases] - _PHASOR[phases[::-1]])
     elif phases:
         shares[phases] = 1 / len(phases)
+    shares.flags.writeable = False
     return shares
+
+
+@cache
+def _block(phases: tuple[int, ...]) -> tuple[Indices, ...]:
+    return np.ix_(phases, phases)
 
 
 def _in_parallel(present: Complexes, added: Complexes) -> Complexes:
