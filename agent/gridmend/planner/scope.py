@@ -227,6 +227,7 @@ class _Reduction:
         """Of two links with nothing between them one is enough, and an empty dead end needs none."""
         network, merged = self._network, self._merged
         busy = {self._host_of.get(shunt.zone, shunt.zone) for shunt in network.shunts.values()} | {SUPPLY}
+        busy.update(self._host_of.get(it.zone, it.zone) for it in network.regulators.values())
         busy.update(zone for fence in fences for zone in fence.zones)
         graph = self._graph(links)
         occupied = {merged[zone] for zone in busy}
