@@ -29,13 +29,9 @@ class Demand:
         for name, state in snapshot.positions.items():
             if name in self.number:
                 factors[self.number[name]] = state == "closed" or (unknown and state == "unknown")
-        curve = self._network.site.cold_load
-        cold = {
-            pickup: curve.factor(pickup.dark_s, snapshot.now_s - pickup.at_s)
-            for pickup in set(snapshot.pickups.values())
-        }
-        factors[[self.number[name] for name in snapshot.pickups]] *= [
-            cold[pickup] for pickup in snapshot.pickups.values()
-        ]
+        curve, pickups = self._network.site.cold_load, snapshot.pickups
+        cold = {it: curve.factor(it.dark_s, snapshot.now_s - it.at_s) for it in set(pickups.values())}
+        loads = np.fromiter(map(self.number.__getitem__, pickups), np.intp, len(pickups))
+        factors[loads] *= np.fromiter(map(cold.__getitem__, pickups.values()), float, len(pickups))
         factors *= self.scales(snapshot)
         return factors

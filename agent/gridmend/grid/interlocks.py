@@ -141,7 +141,10 @@ def _abnormal_loop(network: Network, snapshot: Snapshot, zones: set[int]) -> str
     may_conduct = conducting(network, snapshot, unknown=True)
 
     def closes_loop(tie: Switch) -> bool:
-        return tie.zones[1] in spread(network, tie.zones[:1], lambda it: it.name not in tie.poles and may_conduct(it))
+        def is_another_way(switch: Switch) -> bool:
+            return switch.name not in tie.poles and may_conduct(switch)
+
+        return tie.zones[1] in spread(network, tie.zones[:1], is_another_way, trunk_only=True)
 
     moved = (network.switches[name] for name in sorted(snapshot.positions.keys() & network.switches.keys()))
     ties = (tie for tie in moved if not tie.normally_closed and may_conduct(tie) and zones.issuperset(tie.zones))

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from gridmend.grid.laterals import laterals
 from gridmend.grid.network import Network, Switch
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, fed_through, feeds, spread
@@ -33,7 +34,7 @@ def faulted_area(network: Network, snapshot: Snapshot) -> frozenset[int]:
 def switches_to_isolate(network: Network, snapshot: Snapshot) -> list[str]:
     """The dark switches still to be opened, sorted by name. Isolation is complete when there are none."""
     area, live = faulted_area(network, snapshot), feeds(network, snapshot)
-    edge = {name for zone in area for name in network.zones[zone].switches}
+    edge = {switch.name for zone in area for switch in laterals(network).trunk_switches[zone]}
     pending = []
     for name in sorted(edge):
         switch = network.switches[name]
@@ -51,10 +52,10 @@ def _is_dead_end(network: Network, zone: int, area: Collection[int]) -> bool:
     def is_outside(switch: Switch) -> bool:
         return not any(end in area for end in switch.zones)
 
-    beyond = spread(network, [zone], is_outside)
+    beyond = spread(network, [zone], is_outside, trunk_only=True)
     if any(supply.zone in beyond for supply in (*network.sources.values(), *network.formers.values())):
         return False
-    switches = (network.switches[name] for reached in beyond for name in network.zones[reached].switches)
+    switches = (switch for reached in beyond for switch in laterals(network).trunk_switches[reached])
     return not any(is_outside(switch) and not switch.normally_closed for switch in switches)
 
 

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmend.grid.laterals import laterals
 from gridmend.grid.network import Network
 
 Floats = NDArray[np.float64]
@@ -71,6 +72,7 @@ class LimitTable:
         branch_zones = [network.buses[branch.buses[0]].zone for branch in self.branches]
         former_zones = [network.formers[former].zone for former in self.formers]
         self.zones = np.array(2 * node_zones + branch_zones + 2 * former_zones, dtype=np.intp)
+        self.hosts = np.array([laterals(network).host(zone) for zone in range(len(network.zones))], np.intp)[self.zones]
         self.is_voltage = np.arange(len(self.limits)) < 2 * len(self.nodes)
         self.overloads = slice(2 * len(self.nodes), 2 * len(self.nodes) + len(self.branches))
         self._zone_count = len(network.zones)

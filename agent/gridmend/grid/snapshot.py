@@ -1,6 +1,7 @@
 """The live state of a network at one instant. What it does not mention is as in the normal state."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -80,6 +81,11 @@ class Snapshot:
         found = network.loads[load]
         return found.kw * self.load_scale.get(found.zone, 1.0)
 
+    def total_kw(self, network: Network, loads: Iterable[str]) -> float:
+        """Of their normal demands. The sum is exact, so their order does not matter."""
+        scale = self.load_scale
+        return math.fsum([it.kw * scale.get(it.zone, 1.0) for it in map(network.loads.__getitem__, loads)])
+
     def cold_factor(self, network: Network, load: str) -> float:
         pickup = self.pickups.get(load)
         return network.site.cold_load.factor(pickup.dark_s, self.now_s - pickup.at_s) if pickup else 1.0
@@ -90,7 +96,7 @@ class Snapshot:
         return min(rating_kw, self.p_max_kw.get(former, rating_kw))
 
     def outage_kw(self, network: Network) -> float:
-        return sum(self.normal_kw(network, load) for load in sorted(self.outage))
+        return self.total_kw(network, self.outage)
 
     def restored_kw(self, network: Network) -> float:
-        return sum(self.normal_kw(network, load) for load in sorted(self.outage - self.dark_since.keys()))
+        return self.total_kw(network, self.outage.difference(self.dark_since))

@@ -32,16 +32,21 @@ def conducting(network: Network, snapshot: Snapshot, *, unknown: bool) -> Callab
     return lambda switch: positions[switch.name] in states if switch.name in positions else switch.normally_closed
 
 
-def spread(network: Network, zones: Iterable[int], through: Callable[[Switch], bool]) -> dict[int, str | None]:
-    """The zones reached from `zones`, nearest first, each with the switch by which it was reached."""
+def spread(
+    network: Network, zones: Iterable[int], through: Callable[[Switch], bool], *, trunk_only: bool = False
+) -> dict[int, str | None]:
+    """The zones reached from `zones`, nearest first, each with the switch by which it was reached.
+
+    With `trunk_only`, the fuses of laterals are never passed.
+    """
+    trunk = laterals(network).trunk_switches if trunk_only else None
     reached: dict[int, str | None] = dict.fromkeys(zones)
     frontier = deque(reached)
     while frontier:
         zone = frontier.popleft()
-        for name in network.zones[zone].switches:
-            switch = network.switches[name]
+        for switch in trunk[zone] if trunk else map(network.switches.__getitem__, network.zones[zone].switches):
             if (beyond := switch.across(zone)) not in reached and through(switch):
-                reached[beyond] = name
+                reached[beyond] = switch.name
                 frontier.append(beyond)
     return reached
 
@@ -61,13 +66,11 @@ def feeds(network: Network, snapshot: Snapshot, *, unknown: bool = False) -> Map
 @lru_cache(maxsize=32)  # checking one step asks for the same two topologies a dozen times
 def _feeds(network: Network, moved: frozenset[str], sources: tuple[tuple[str, int], ...]) -> Mapping[int, Feed]:
     source_in = {zone: name for name, zone in reversed(sources)}
-    found = {zone: Feed(source_in[zone], None) for zone in sorted(source_in)}
-    fused, trunk = laterals(network), list(found)
-    for zone in trunk:  # it grows as it is walked
-        for switch in fused.trunk_switches[zone]:
-            if (beyond := switch.across(zone)) not in found and switch.normally_closed != (switch.name in moved):
-                found[beyond] = Feed(found[zone].source, switch.name)
-                trunk.append(beyond)
+    fused, found = laterals(network), dict[int, Feed]()
+    trunk = spread(network, sorted(source_in), lambda it: it.normally_closed != (it.name in moved), trunk_only=True)
+    for zone, switch in trunk.items():
+        source = found[network.switches[switch].across(zone)].source if switch else source_in[zone]
+        found[zone] = Feed(source, switch)
     for host in fused.of_host.keys() & found.keys():
         found.update(_lateral_feeds(network, host, found[host].source, _blown_at(network, host, moved)))
     return MappingProxyType(found)
@@ -90,12 +93,7 @@ def joined_to(network: Network, snapshot: Snapshot, zone: int) -> set[int]:
     fused, may_conduct = laterals(network), conducting(network, snapshot, unknown=True)
     if zone in fused.host_of:
         return set(spread(network, [zone], may_conduct))
-    found, trunk = {zone}, [zone]
-    for near in trunk:  # it grows as it is walked
-        for switch in fused.trunk_switches[near]:
-            if (beyond := switch.across(near)) not in found and may_conduct(switch):
-                found.add(beyond)
-                trunk.append(beyond)
+    found = set(spread(network, [zone], may_conduct, trunk_only=True))
     blown = frozenset(name for name, position in snapshot.positions.items() if position == "open") & fused.fuses
     for host in fused.of_host.keys() & found:
         found.update(_lateral_feeds(network, host, "", _blown_at(network, host, blown)))

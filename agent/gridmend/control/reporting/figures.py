@@ -1,6 +1,5 @@
 """How much load is dark, and how much of an outage is back."""
 
-import math
 from collections.abc import Iterable
 
 from gridmend.control.reasons.picture import Picture
@@ -8,10 +7,7 @@ from gridmend.grid.topology import supplied_loads
 
 
 def normal_kw(picture: Picture, loads: Iterable[str]) -> float:
-    """This runs over thousands of loads on the way to the first command, so it sorts nothing and calls nothing."""
-    scale = picture.observed.load_scale
-    found = map(picture.network.loads.__getitem__, loads)
-    return round(math.fsum([load.kw * scale.get(load.zone, 1.0) for load in found]), 1)
+    return round(picture.observed.total_kw(picture.network, loads), 1)
 
 
 def dark_kw(picture: Picture) -> float:
