@@ -58,8 +58,9 @@ class Fuses:
                 del self.blown[fuse]
                 continue
             above = network.sides_of(fuse) - outage.zones
-            has_tripped = any(
-                it.kind == "fault" and it.is_open and it.began_s <= outage.since_s + turn.policy.ack_timeout_s
+            due_s = outage.since_s + turn.policy.ack_timeout_s
+            has_tripped = any(  # for this very fault, by either clock
+                it.kind == "fault" and it.is_open and min(it.began_s, it.evidence.earliest_s) <= due_s
                 for it in openings
                 if not above.isdisjoint(it.zones)
             )

@@ -12,10 +12,12 @@ from gridmend.files.problems import Problem, code_page_warning
 from gridmend.files.spelling import DecimalMark, Spelling, decimal_mark_shown_by
 from gridmend.files.text import decode, plain_punctuation, read_bytes
 
-_PLAIN_NUMBER = r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
+_PLAIN_NUMBER = r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d\d?)?"
 _PLAIN_ROW = re.compile(rf"\s*([\w-]+)\s*[,\s]\s*({_PLAIN_NUMBER})\s*[,\s]\s*({_PLAIN_NUMBER})\s*", re.ASCII)
 _COMMENT = re.compile(r"(?:^|\s|(?<=\d))(?:!|//).*")
 _LOOSE_CELL = re.compile(r'"([^"]*)"|\'([^\']*)\'|([^\s,]+)|(?<=,)\s*(?=,)')
+_VALUE = re.compile(r"[-+(]?[.,]?\d[^a-df-z]*|n/?a|nan|null|none|#.*|-+|\?", re.IGNORECASE)  # or what stands for one
+_SPLIT_NUMBER = re.compile(r"(^|,)-?\d{1,3},\d{3}(\.\d*)?(,|$)")
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _HEADINGS = (
     re.compile(r"(bus|node)[ _]?(name|id)?|name|id"),
@@ -54,18 +56,18 @@ def _separator(lines: list[str]) -> str | None:
     """None for commas and spaces alike, as in OpenDSS."""
     if hint := _SEPARATOR_HINT.fullmatch(lines[0]):
         return None if hint[1] == "," else hint[1]
-    return next((mark for mark in ";|\t" if sum(_is_parted_by(line, mark) for line in lines) > len(lines) / 2), None)
+    return next((mark for mark in ";|\t " if sum(_is_parted_by(line, mark) for line in lines) > len(lines) / 2), None)
 
 
 def _is_parted_by(line: str, mark: str) -> bool:
-    cells = [cell.strip() for cell in line.split(mark) if cell.strip()]
-    return len(cells) > 2 and not cells[0].endswith(",")
+    cells = [cell.strip() for cell in _COMMENT.sub("", line).split(mark) if cell.strip()]
+    return len(cells) > 2 and not any(cell.strip(",") != cell for cell in cells) and "," not in cells[0]
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
     line = _COMMENT.sub("", line)
     if separator:
-        line = re.sub("\t+", "\t", line.strip()) if separator == "\t" else line
+        line = re.sub(f"{separator}+", separator, line.strip()) if separator.isspace() else line
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     else:
         cells = ["".join(groups) for groups in _LOOSE_CELL.findall(line)]
@@ -75,16 +77,18 @@ def _cells(line: str, separator: str | None) -> list[str]:
 def _in_order(rows: list[Row], *, is_lat_long: bool) -> Iterator[Row]:
     """Bus first, then the two numbers as the engine wants them. Titles, headings and empty rows are dropped."""
     columns, has_begun = None, False
+    usual_size = min((len(cells) for _, cells in rows if len(cells) > 2), default=3)
     for number, cells in rows:
         found = [next((at for at, cell in enumerate(cells) if name.fullmatch(cell.lower())), -1) for name in _HEADINGS]
         if min(found) >= 0:
             columns, has_begun = [found[0], *(found[:0:-1] if is_lat_long else found[1:])], True
             continue
-        has_begun |= any(re.match(r"[-+(]?[.,]?\d[^a-df-z]*$", cell.lower()) for cell in cells[1:]) and len(cells) > 2
+        has_begun |= any(cells) and all(map(_VALUE.fullmatch, [cell for cell in cells if cell][1:3] or [""]))
         if has_begun and any(cells):
             while not columns and not cells[0]:
                 cells.pop(0)
-            yield number, [cells[at] if at < len(cells) else "" for at in columns or range(3)]
+            is_ambiguous = len(cells) > usual_size and _SPLIT_NUMBER.search(",".join(cells[1:]))
+            yield number, [] if is_ambiguous else [cells[at] if at < len(cells) else "" for at in columns or range(3)]
 
 
 def _decimal_mark(rows: list[Row], separator: str | None) -> DecimalMark:
@@ -96,6 +100,8 @@ def _decimal_mark(rows: list[Row], separator: str | None) -> DecimalMark:
 
 
 def _plain_row(cells: list[str], spelling: Spelling) -> str:
+    if not cells:
+        raise ValueError("a comma may be inside a number, or between two")
     bus, *numbers = cells
     if not bus or not all(numbers):
         raise ValueError("a value is missing")

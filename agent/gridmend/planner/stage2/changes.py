@@ -8,7 +8,7 @@ from gridmend.grid.banks import is_split, poles_of, split_banks
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Purpose
 from gridmend.grid.snapshot import Position, Snapshot
-from gridmend.grid.topology import feeds
+from gridmend.grid.topology import fed_through, feeds
 from gridmend.planner.verify.verifier import Move
 
 
@@ -157,3 +157,19 @@ class Changes:
         if all(zone in self.will_be for zone in ends):
             return "prepare", "divide the dark area between two supplies"
         return "prepare", "cut off what must stay dark"
+
+
+def retiring_standby(network: Network, snapshot: Snapshot) -> list[Move]:
+    """The last moves of a return: they make dead again the standby zones that feed nothing any more."""
+    live = feeds(network, snapshot)
+    moves = []
+    for zone in (zone for zone in live if zone in network.standby_zones):
+        feeder, source = live[zone].switch, live[zone].source
+        if feeder:
+            is_idle = fed_through(network, live, [feeder]) <= network.standby_zones
+            if is_idle and not snapshot.is_usually_closed(network, feeder):
+                poles = poles_of(network, feeder)
+                moves += [Move(pole, "open", "normalise", "make the standby zone dead again") for pole in poles]
+        elif all(other in network.standby_zones for other, feed in live.items() if feed.source == source):
+            moves.append(Move(source, "stop", "normalise", "end the island"))
+    return moves

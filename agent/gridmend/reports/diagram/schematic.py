@@ -21,7 +21,7 @@ UNTANGLING_EFFORT = 40_000  # zones placed in all the trials, which bounds the t
 
 @dataclass(frozen=True)
 class _Tree:
-    """The zones as they are normally fed, less fused laterals. Those that are normally dark hang from an open switch."""
+    """The zones as they are normally fed, less fused laterals. Normally dark ones hang from an open switch."""
 
     fed_by: dict[int, str | None]  # parents first
     children: dict[int, list[int]]
