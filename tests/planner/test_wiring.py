@@ -138,6 +138,11 @@ def test_a_dead_link_is_barred_until_the_site_file_allows_it(tmp_path):
     )
 
 
+def test_load_on_an_allowed_link_is_not_taken_for_load_that_is_moved(tmp_path):
+    planner = dead_link().load("t2", 20).planner(tmp_path, devices={"may_energise": ["line.link"]})
+    assert plan_for(planner, "line.a1").restored_kw == 500
+
+
 def second_substation(connection):
     feeder = Feeder().chain("a", 100, 500).add("new vsource.far bus1=hv basekv=69")
     feeder.add(f"new transformer.b buses=[hv sub] conns=[{connection} wye] kvs=[69 12.47] kvas=[9000 9000]")

@@ -8,6 +8,7 @@ import pytest
 
 from gridmend.check.examine import check_site
 from gridmend.dss.loading import reader
+from gridmend.dss.loading.interpreter import read_script
 from gridmend.dss.loading.reader import load_site
 from gridmend.files.problems import Refusal
 from gridmend.grid.snapshot import Snapshot
@@ -50,6 +51,8 @@ def random_model(seed):
     for switch in ("tie", "spur"):
         control = dice.choice(CONTROLS)
         settings = ["", "", "Action=open", "Normal=open", "State=open", *["Action=open Lock=yes"] * ("Swt" in control)]
+        if "Fuse" in control:  # `Action` would corrupt the memory of the plain engine
+            settings[2] = "State=[open open open]"
         lines += [
             control.format(switch, dice.choice((1, 2)), dice.choice(settings)),
             dice.choice(OPENINGS).format(switch),
@@ -86,6 +89,14 @@ def test_any_way_to_draw_an_open_point_in_any_order_and_control_mode(tmp_path, s
     assert_is_read_as_opendss_reads_it(write_site(tmp_path, random_model(seed)))
 
 
+@pytest.mark.parametrize("line", ["bus2=s phases=3", "bus2=s.1 phases=1"])
+def test_a_fuse_is_opened_by_its_action_with_no_harm_to_the_engine(tmp_path, line):
+    fuse = f"New Line.s bus1=a2 {line}\nNew Fuse.s MonitoredObj=Line.s Action=open\nSet mode=snap\n"
+    site = write_site(tmp_path, MASTER + fuse)
+    assert not any("action" in statement.text for statement in read_script(site.with_name("Master.dss")).statements)
+    assert not load_site(site)[0].switches["line.s"].normally_closed
+
+
 def reset_the_controls(engine):
     engine.Text.Command("set mode=snapshot")
 
@@ -103,7 +114,7 @@ def add_load(engine):
 )
 def test_a_misreading_is_an_error_that_names_its_object(tmp_path, monkeypatch, mistake, named):
     solve = reader.solve_normal_state
-    monkeypatch.setattr(reader, "solve_normal_state", lambda engine: mistake(engine) or solve(engine))
+    monkeypatch.setattr(reader, "solve_normal_state", lambda engine, script: mistake(engine) or solve(engine, script))
     recloser = "New Recloser.tie MonitoredObj=Line.tie phasetrip=200\n"
     with pytest.raises(Refusal, match=rf"^({named})\S*: .* OpenDSS") as refusal:
         load_site(write_site(tmp_path, MASTER.replace(BASES, EQUIPMENT + recloser + BASES)))
@@ -153,6 +164,20 @@ def test_a_generator_in_service_behind_an_open_breaker_does_not_spoil_the_soluti
     planner = feeder.add("new generator.g bus1=g kv=12.47 kw=800").planner(tmp_path)
     assert planner.network.ders["generator.g"].zone not in feeds(planner.network, Snapshot())
     assert commands(plan_for(planner, "line.a2")) == ["open line.sw_a2", "close line.brk_a"]
+
+
+@pytest.mark.parametrize(
+    "idle",
+    [
+        "new storage.s bus1=alone kv=12.47 kva=100",
+        "new generator.g bus1=g kv=12.47 kw=100\nnew line.g bus1=a2 bus2=g switch=yes enabled=no",
+        "new transformer.r buses=[a2 r] kvs=[12.47 12.47] enabled=no\nnew regcontrol.r transformer=r winding=2",
+    ],
+)
+def test_equipment_that_leaves_opendss_with_no_voltage_at_all_is_set_aside(tmp_path, idle):
+    planner = Feeder().chain("a", 100, 300).add(idle).planner(tmp_path)
+    assert planner.network.buses["a2"].kv == pytest.approx(12.47)
+    assert planner.power_flow.normal_reading.voltage_min_pu == pytest.approx(1.0, abs=0.001)
 
 
 def test_check_goes_on_when_the_normal_state_has_no_solution(tmp_path):

@@ -10,7 +10,7 @@ from gridmend.dss.power_flow import PowerFlow
 from gridmend.files.problems import Problem, error
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
-from gridmend.grid.topology import feeds
+from gridmend.grid.topology import feeds, spread
 
 SAME_PU = 0.001  # ten times the engine's usual tolerance
 LIVE_SHARE = 0.5  # of its base: induction gives a dead node less
@@ -20,7 +20,7 @@ _CURE = "No plan could be trusted. Draw it in a plainer way."
 def misreadings(flow: PowerFlow, survey: Survey, untouched: Untouched) -> list[Problem]:
     """`flow` has just solved the normal state. A wrong position would explain all else, so it is named alone."""
     found = list(_positions(flow, survey, untouched))
-    if not found and untouched.volts:
+    if not found and _is_solved(flow.network, untouched):
         taps = dict(_tap_differences(flow, untouched))
         # A control at the very edge of its band may take one more step when the same state is solved again.
         steps = {name: it.step_pu for name, it in flow.network.regulators.items() if it.control and name in taps}
@@ -32,6 +32,18 @@ def misreadings(flow: PowerFlow, survey: Survey, untouched: Untouched) -> list[P
         tolerance_pu = max(SAME_PU, 10 * flow.engine.Solution.Convergence()) + 1.5 * sum(steps.values())
         found = found or [*_live_in_the_dark(flow.network, untouched)] or [*_voltages(flow, untouched, tolerance_pu)]
     return [error("misread", name, f"{text}.", _CURE) for name, text in found]
+
+
+def _is_solved(network: Network, untouched: Untouched) -> bool:
+    """A unit alone on its bus makes the matrix singular, and OpenDSS then takes whatever it had for converged."""
+    sources = [source for source in network.sources.values() if source.normally_closed]
+    return all(
+        LIVE_SHARE * base < abs(untouched.volts.get(f"{source.bus}.{node}", 0j)) < 2 * base
+        for source in sources
+        if (base := source.voltage_pu * _base_volts(network.buses[source.bus].kv))
+        for node in source.nodes[:3]
+        if node and source.phase_count == 3
+    ) and bool(untouched.volts)
 
 
 def _positions(flow: PowerFlow, survey: Survey, untouched: Untouched) -> Iterator[tuple[str, str]]:
@@ -73,10 +85,10 @@ def _tap_differences(flow: PowerFlow, untouched: Untouched) -> Iterator[tuple[st
 
 def _live_in_the_dark(network: Network, untouched: Untouched) -> Iterator[tuple[str, str]]:
     live = feeds(network, Snapshot())
-    if any(der.normally_closed and der.zone not in live for der in network.ders.values()):
-        return  # the voltage that OpenDSS gives such an island means nothing
+    stranded = [unit.zone for unit in (*network.ders.values(), *network.sources.values()) if unit.zone not in live]
+    islands = spread(network, stranded, lambda switch: switch.normally_closed)  # their voltage means nothing
     for number, zone in enumerate(network.zones):
-        for bus in (network.buses[name] for name in zone.buses if number not in live):
+        for bus in (network.buses[name] for name in zone.buses if number not in live and number not in islands):
             volts = max((abs(untouched.volts.get(f"{bus.name}.{phase}", 0j)) for phase in bus.phases), default=0.0)
             if volts > LIVE_SHARE * _base_volts(bus.kv or 1.0):
                 yield bus.name, "it is live in OpenDSS, but gridmend finds no way to it on nodes 1, 2 and 3"

@@ -1,12 +1,12 @@
 """Solves the state in which a script leaves its model. Never with `Set mode`, which resets controls and closes ties."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import networkx as nx
 import numpy as np
 from opendssdirect import DSSException
 
+from gridmend.dss.loading.interpreter import Script
 from gridmend.dss.loading.script import Engine
 from gridmend.dss.loading.survey import (
     DER_KINDS,
@@ -19,10 +19,11 @@ from gridmend.dss.loading.survey import (
     switched,
 )
 from gridmend.dss.loading.taster import ROOM_TO_CONVERGE
+from gridmend.dss.loading.zoning import zone_numbers
 from gridmend.files.problems import Problem, warning
 
 _STATIC, _OFF = 0, -1  # control modes
-_WHOLE_MATRIX = 2
+_SINGULAR = "OpenDSS finds no voltage anywhere: no source is on, or a node has nothing on it but a load of no size."
 _LOCAL_CONTROL_KINDS = (
     *("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storagecontroller"),
     *("gendispatcher", "espvlcontrol", "upfccontrol"),
@@ -38,7 +39,7 @@ class NormalState:
     problems: list[Problem]
 
 
-def solve_normal_state(engine: Engine) -> NormalState:
+def solve_normal_state(engine: Engine, script: Script) -> NormalState:
     """Protection is taken out of service first, and the SwtControls once they have acted."""
     names, problems = element_names(engine), []
     protection = survey_protection(engine, names)
@@ -57,11 +58,13 @@ def solve_normal_state(engine: Engine) -> NormalState:
     engine.Text.Command(ROOM_TO_CONVERGE)
     failure = _solve(engine)
     survey = survey_elements(engine, names, protection, operated)
-    if failure and (stranded := _stranded_units(survey)):  # OpenDSS cannot solve a generator that has no voltage
+    if stranded := [*_stranded_units(survey), *_stranded_controls(survey)]:  # OpenDSS cannot solve with these
         for name in stranded:
             engine.Circuit.SetActiveElement(name)
             engine.CktElement.Enabled(False)
-        failure = _solve(engine, afresh=True)
+        # Nor had it sound voltages to take the bases from.
+        by_hand = (statement.text for statement in script.statements if statement.text.startswith("setkvbase"))
+        failure = _solve(engine, afresh_after=["reprocessbuses", "calcvoltagebases", *by_hand])
         survey = survey_elements(engine, names, protection, operated)
     _disable(engine, names, ("swtcontrol",))
     return NormalState(survey, {} if failure else node_volts(engine), failure, frozen, problems)
@@ -88,26 +91,32 @@ def _stopped_controls(controls: list[str]) -> list[Problem]:
     return [warning("controls-off", control, text, cure) for control in controls[:1]]
 
 
-def _solve(engine: Engine, *, afresh: bool = False) -> str | None:
+def _solve(engine: Engine, *, afresh_after: Sequence[str] = ()) -> str | None:
     try:
-        if afresh:
+        if afresh_after:
             engine.CtrlQueue.ClearQueue()
-            engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+            for command in afresh_after:
+                engine.Text.Command(command)
             engine.Solution.SolveDirect()
         engine.Solution.Solve()
     except DSSException as error:
         return f"OpenDSS cannot solve the normal state: {' '.join(str(error).split())}"
-    if engine.Solution.Converged() and np.isfinite(engine.Circuit.AllBusVMag()).all():
-        return None
-    return "the power flow of the normal state does not converge."
+    volts = np.asarray(engine.Circuit.AllBusVMag())
+    if not (engine.Solution.Converged() and np.isfinite(volts).all()):
+        return "the power flow of the normal state does not converge."
+    return None if volts.max(initial=0.0) > 1 else _SINGULAR
+
+
+def _stranded_controls(survey: Survey) -> list[str]:
+    """Those of regulators that are out of service."""
+    targets = ((name, survey.elements.get(target)) for name, target in survey.controls.items())
+    return [name for name, target in targets if target and not target.enabled and target.kind == "transformer"]
 
 
 def _stranded_units(survey: Survey) -> list[str]:
     """Those in service on a bus that no source reaches."""
     closed = [element for element in survey.elements.values() if element.closed]
-    joined = nx.utils.UnionFind()
-    for element in closed:
-        if element.is_series and element.poles:
-            joined.union(*element.buses)
-    fed = {joined[element.buses[0]] for element in closed if element.kind == "vsource"}
-    return [element.name for element in closed if element.kind in DER_KINDS and joined[element.buses[0]] not in fed]
+    units = [element for element in closed if element.kind in DER_KINDS]
+    part_of = zone_numbers(survey, ()) if units else {}
+    fed = {part_of.get(element.buses[0]) for element in closed if element.kind == "vsource"}
+    return [unit.name for unit in units if part_of[unit.buses[0]] not in fed]

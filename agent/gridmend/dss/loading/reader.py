@@ -62,7 +62,7 @@ def read_model(site: Site) -> Model:
     script = read_script(site.model)
     compiled = run_script(script)
     with _engine_errors_refused(site.model):
-        normal = solve_normal_state(compiled.engine)
+        normal = solve_normal_state(compiled.engine, script)
         _check_names(site, normal.survey)
         network = assemble_network(compiled.engine, normal, site)
     problems = [

@@ -75,6 +75,8 @@ def vetted(kind: Kind, word: Word) -> Word:
     elif holds in ("Boolean", "Enabled"):
         if value[0] not in "yYtTnNfF0" and value.lower() != "off":
             raise LineError(f"OpenDSS would read {word} as no.", "Write yes or no.")
+    elif name == "action" and kind.name == "fuse":  # it means the same, but the engine writes past an array for it
+        return Word("state", " ".join([value] * 3), "[")
     elif name in _UNIT_PROPERTIES:
         return word.holding(_length_unit(word))
     elif name in vocabulary.LIBRARY_PROPERTIES and value.lower() != "none":

@@ -109,9 +109,8 @@ class Changes:
 
     def _arriving(self, zones: Iterable[int]) -> list[str]:
         network = self._network
-        return [
-            load for zone in zones for load in network.zones[zone].loads if self.end.position(network, load) == "closed"
-        ]
+        loads = (load for zone in zones if zone not in network.standby_zones for load in network.zones[zone].loads)
+        return [load for load in loads if self.end.position(network, load) == "closed"]
 
     def _kw(self, loads: Iterable[str]) -> str:
         return f"{sum(self.start.normal_kw(self._network, load) for load in loads):,.0f} kW"

@@ -63,7 +63,7 @@ class Units:
                 if load in cold_loads:
                     is_switched = not changes.start.why_inoperable(network, load)
                     self.all[self._add(load, unit_of.get(zone)) if is_switched else unit_of[zone]].loads.append(load)
-                elif zone in unit_of and load not in changes.end.dark_since:
+                elif zone in unit_of and zone not in network.standby_zones and load not in changes.end.dark_since:
                     self.all[unit_of[zone]].is_urgent = True
 
     def _may_open(self, name: str) -> bool:
