@@ -95,6 +95,14 @@ def test_the_poles_of_a_bank_close_back_to_back(tmp_path):
     assert (commands(plan), plan.restored_kw) == (["open line.sw_a2", *(f"close {pole}" for pole in POLES)], 500)
 
 
+def test_poles_with_buses_and_leads_of_their_own_are_a_bank_too(tmp_path):
+    feeder = Feeder().chain("a", 100, 500).chain("b", 100)
+    for n in (1, 2, 3):
+        feeder.line(f"in{n}", f"a2.{n}", f"x{n}.{n}", phases=1).line(f"out{n}", f"y{n}.{n}", f"b1.{n}", phases=1)
+        feeder.tie(f"tie{n}", f"x{n}.{n}", f"y{n}.{n}", phases=1)
+    assert plan_for(feeder.planner(tmp_path), "line.a1").restored_kw == 500
+
+
 def test_a_bank_is_not_begun_unless_every_pole_can_follow(tmp_path):
     planner = bank().planner(tmp_path, devices={"remote": ["line.sw_*", "line.brk_*", *POLES[:2]]})
     plan = plan_for(planner, "line.a1")

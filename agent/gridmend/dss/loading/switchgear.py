@@ -58,7 +58,7 @@ def build_switches(
             open_contacts=element.open_contacts if element.enabled else (),
             bar="has only some of its poles open in the model" if has_open_pole else None,
         )
-    for bank in _banks(switches.values()):
+    for bank in _banks(switches.values(), survey):
         switches |= {pole: replace(switches[pole], bank=bank) for pole in bank}
     return switches
 
@@ -71,23 +71,28 @@ def _phases(element: Element) -> tuple[Nodes, Nodes]:
     return tuple(element.nodes[0][pole] for pole in poles), tuple(element.nodes[1][pole] for pole in poles)
 
 
-def _banks(switches: Collection[Switch]) -> Iterator[tuple[str, ...]]:
+def _banks(switches: Collection[Switch], survey: Survey) -> Iterator[tuple[str, ...]]:
     """Switches side by side between two zones, in the same position and each on phases of its own."""
+    around: dict[str, set[str]] = defaultdict(set)  # converters give each pole buses and leads of its own
+    for element in survey.elements.values() if any(len(it.phases[0]) < 3 and not it.fuse for it in switches) else ():
+        for bus in element.buses if element.kind == "line" else ():
+            around[bus].update(element.buses)
     between: dict[tuple[frozenset[int], bool, bool], list[list[Switch]]] = defaultdict(list)
     for switch in switches:
         if len(switch.phases[0]) < 3 and switch.zones[0] != switch.zones[1]:
             banks = between[frozenset(switch.zones), switch.normally_closed, switch.fuse]
-            if bank := next((bank for bank in banks if _belongs(switch, bank)), None):
+            if bank := next((bank for bank in banks if _belongs(switch, bank, around)), None):
                 bank.append(switch)
             else:
                 banks.append([switch])
     return (tuple(pole.name for pole in bank) for banks in between.values() for bank in banks if len(bank) > 1)
 
 
-def _belongs(switch: Switch, bank: list[Switch]) -> bool:
+def _belongs(switch: Switch, bank: list[Switch], around: Mapping[str, set[str]]) -> bool:
     zone = switch.zones[0]
     taken = {phase for pole in bank for phase in pole.phases_at(zone)}
-    return taken.isdisjoint(switch.phases_at(zone)) and not set(switch.buses).isdisjoint(bank[0].buses)
+    here, there = (set(it.buses).union(*(around.get(bus, ()) for bus in it.buses)) for it in (switch, bank[0]))
+    return taken.isdisjoint(switch.phases_at(zone)) and not here.isdisjoint(there)
 
 
 def open_pole_problems(survey: Survey) -> Iterator[Problem]:
