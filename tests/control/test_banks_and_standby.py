@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.bench import Bench
+from tests.support.feeders import Feeder, amps_for
 from tests.support.wiring import POLES, bank, dead_link, standby_unit
 
 FORMER = {"generator.g": {"grid_forming": True, "p_max_kw": 900, "q_max_kvar": 500}}
@@ -69,3 +70,31 @@ def test_a_tag_on_an_allowed_link_keeps_it_dead(tmp_path):
     bench.status("line.link", tagged=True)
     bench.strike("line.a1", "line.brk_a")
     assert bench.settle() == ["open line.sw_a2"]
+
+
+def test_a_transfer_that_began_with_a_bank_is_undone_on_every_pole(tmp_path):
+    feeder = Feeder().chain("a", 100, 600).chain("b", 200, amps=amps_for(900)).chain("c", 100, amps=amps_for(700))
+    poles = [f"line.pole{phase}" for phase in (1, 2, 3)]
+    for phase in (1, 2, 3):
+        feeder.switch(f"pole{phase}", f"b1.{phase}", f"b2.{phase}", phases=1)
+    bench = Bench(feeder.load("b2", 500).tie("tie_ab", "a2", "b1").tie("tie_bc", "b2", "c1").planner(tmp_path))
+    bench.strike("line.a1", "line.brk_a")
+    for _ in range(4):
+        bench.obey()
+    assert bench.commands() == ["open line.sw_a2", *(f"open {pole}" for pole in poles), "close line.tie_bc"]
+    bench.ack("rejected")
+    assert sorted(bench.settle()[:3]) == [f"close {pole}" for pole in poles]
+    assert not {"bank-split", "healthy-load-dark"}.intersection(bench.alarms)
+
+
+def test_a_breaker_of_three_poles_is_reclosed_on_all(tmp_path):
+    feeder = Feeder().line("a1", "a1_in", "a1").load("a1", 100).switch("sw_a2", "a1", "a2_in").line("a2", "a2_in", "a2")
+    poles = [f"line.brk_{phase}" for phase in (1, 2, 3)]
+    for phase in (1, 2, 3):
+        feeder.switch(f"brk_{phase}", f"src.{phase}", f"a1_in.{phase}", phases=1)
+    bench = Bench(feeder.planner(tmp_path))
+    for pole in poles:
+        bench.trip(pole)
+    bench.say("fault-location/line.a2")
+    assert bench.settle() == ["open line.sw_a2", *(f"close {pole}" for pole in poles)]
+    assert (bench.state.restored_kw, bench.alarms) == (100, [])
