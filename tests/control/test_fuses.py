@@ -91,6 +91,7 @@ def test_indicators_point_to_a_zone_and_not_to_each_of_its_laterals(fused):
         bench.say(f"fault-indicator/line.{switch}", seen=seen)
     bench.settle()
     assert (bench.state.faults, bench.state.restored_kw) == (("line.a2",), 410)
+    assert bench.every_alarm == []
     bench.wait(1)
     bench.say("fault-location/line.twig", state="cleared")
     assert bench.state.faults == ()

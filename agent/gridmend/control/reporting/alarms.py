@@ -11,6 +11,7 @@ from gridmend.control.reporting.figures import normal_kw
 from gridmend.control.reporting.phase import WORKING
 from gridmend.control.trips.locating import RECLOSING_S
 from gridmend.grid.banks import split_banks
+from gridmend.grid.laterals import laterals
 from gridmend.messages.base import timestamp
 from gridmend.messages.outbound import Alarm
 
@@ -137,6 +138,7 @@ def _of_load(picture: Picture, status: Status) -> Iterator[Condition]:
     if status.phase in ("restored", "held", "locating"):
         tripped = {load for it in memory.openings if it.kind != "deliberate" and not it.is_cycling for load in it.loads}
         alarmed = picture.zones_with("faulted", "repaired", "not-located", "too-old")  # those have alarms of their own
+        alarmed.update(*[laterals(network).of_host.get(zone, ()) for zone in picture.zones_with("faulted", "repaired")])
         if loads := {load for load in tripped if network.loads[load].zone not in alarmed}:
             yield "load-left-dark", None, f"{normal_kw(picture, loads):,.0f} kW is dark outside any faulted zone."
     for name, loading in memory.loading.overloads.items():
