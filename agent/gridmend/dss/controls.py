@@ -1,9 +1,11 @@
 """The local controls of regulators and capacitors: letting them act, and putting them back as they were."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from gridmend.dss.loading.script import Engine
@@ -12,7 +14,7 @@ from gridmend.grid.network import Network
 
 Ending = Literal["at rest", "hunting", "diverged"]
 
-_MAX_ITERATIONS = 64
+_MAX_ITERATIONS = 150  # a dozen regulators that act one at a time can need over 60
 _MAX_REVISITS = 2  # controls that come back to the same settings more often are hunting
 _REVERSE_ACTION = "1"  # its code in the control queue
 _ALWAYS_REVERSE_KW = -1e12
@@ -44,6 +46,23 @@ class LocalControls:
             if kind_of(name) == "regcontrol" and any(_is_yes(engine, key) for key in ("reversible", "cogen")):
                 self._thresholds[name] = engine.Properties.Value("revthreshold")
         self._reversed: frozenset[str] = frozenset()
+        self.bus_solutions = 0  # a measure of work that, unlike seconds, is the same in every run
+
+    @cached_property
+    def band_tops_pu(self) -> Mapping[str, float]:
+        """The highest voltage that each regulator keeps at its second bus, unless it aims at some other place."""
+        controls, tops_pu = self._engine.RegControls, {}
+        for name, regulator in self.targets.items():
+            if kind_of(name) == "regcontrol":
+                controls.Name(short_name(name))
+                branch = self._network.branches[regulator]
+                base_v = self._network.buses[branch.buses[1]].kv * 1000 / math.sqrt(3)
+                is_to_earth = not branch.delta[1] and len(branch.phases(1)) == branch.phase_count
+                is_local = not (controls.ForwardR() or controls.ForwardX() or controls.MonitoredBus())
+                if base_v and is_to_earth and is_local and controls.Winding() == 2:
+                    top_v = controls.ForwardVreg() + controls.ForwardBand() / 2
+                    tops_pu[regulator] = top_v * controls.PTRatio() / base_v
+        return tops_pu
 
     def state(self) -> ControlState:
         engine, taps, steps = self._engine, {}, {}
@@ -131,6 +150,7 @@ class LocalControls:
         for iteration in range(1, _MAX_ITERATIONS):
             solution.ControlIterations(iteration)
             solution.SolveNoControl()
+            self.bus_solutions += len(self._network.buses)
             if not solution.Converged():
                 return "diverged"
             solution.SampleControlDevices()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gridmend.grid.laterals import laterals
 from gridmend.grid.limits import Floats
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, roots
@@ -66,7 +67,7 @@ def worst_of_each(linear: LinearNetwork, excess: Floats, paths: Complexes, above
     candidates = np.flatnonzero(excess > above)
     for limit in candidates[np.argsort(-excess[candidates], kind="stable")].tolist():
         kind, subject, phase = table.limits[limit]
-        key: tuple[object, ...] = (kind, int(table.zones[limit]), phase)
+        key: tuple[object, ...] = (kind, int(table.hosts[limit]), phase)
         if kind == "overload":
             row = limit - table.overloads.start
             key = (kind, *(linear.branch_per_kva[row] > 0), round(abs(paths[linear.branch_edge[row], 0]), 6) or key)
@@ -99,7 +100,9 @@ class LinearFlow:
         np.add.at(demand, linear.capacitor_bus, linear.capacitor_kva * closed * squared_pu[linear.capacitor_bus])
         return self.forest.flows(demand)
 
-    def solve(self, taps: Mapping[str, int], capacitors: Mapping[str, bool]) -> tuple[Floats, Complexes]:
+    def solve(
+        self, taps: Mapping[str, int], capacitors: Mapping[str, bool], passes: int = _CAPACITOR_PASSES
+    ) -> tuple[Floats, Complexes]:
         """Each bus's voltages in pu and each edge's flows, with capacitors that depend on their voltage."""
         linear = self._linear
         log_ratio = linear.log_ratio.copy()
@@ -107,7 +110,7 @@ class LinearFlow:
             log_ratio[edge, phase] += 2 * np.log1p(taps[name] * linear.network.regulators[name].step_pu)
         gain = np.exp(self.forest.path_sums(log_ratio))
         squared_pu = np.ones((len(linear.bus), 3))
-        for _ in range(_CAPACITOR_PASSES):
+        for _ in range(passes):
             flows = self._flows(capacitors, squared_pu)
             drops = np.einsum("epk,ek->ep", linear.drop, flows).real / gain[linear.first_bus]
             squared_pu = np.maximum(gain * (1 - self.forest.path_sums(drops)), _LOWEST_SQUARED_PU)
@@ -149,7 +152,7 @@ class LinearFlow:
     def paths_to(self, loads: Iterable[str]) -> Complexes:
         """Equal for two edges if the same zones with any of these loads lie beyond them."""
         linear = self._linear
-        zones = {linear.network.loads[load].zone for load in loads}
+        zones = {laterals(linear.network).host(linear.network.loads[load].zone) for load in loads}
         return self.forest.fingerprints([linear.bus[linear.network.zones[zone].name] for zone in sorted(zones)])
 
     def load_effects(self, gradient: Gradient) -> Floats:
