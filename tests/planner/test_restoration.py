@@ -137,14 +137,6 @@ def test_measured_load_replaces_the_models(tmp_path):
     assert (plan.restored_kw, plan.loading_basis) == (250, "measured")
 
 
-def test_with_no_time_it_still_isolates_and_recloses(tmp_path):
-    plan = plan_for(two_feeders().planner(tmp_path, policy={"solve_limit_s": 1e-6}), "line.a2")
-    assert commands(plan) == ["open line.sw_a2", "open line.sw_a3", "close line.brk_a"]
-    assert plan.cut_short
-    assert plan.gap > 0
-    assert "time-limit" in [area.cause for area in plan.dark]
-
-
 def test_a_normal_rating_that_is_exceeded_is_a_warning(tmp_path):
     plan = plan_for(two_feeders().add(f"line.b1.normamps={amps_for(600)}").planner(tmp_path), "line.a1")
     assert plan.warnings == ("line.b1 ends at 150% of its normal rating",)

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict
 
 Action = Literal["open", "close", "start", "stop", "tap", "auto"]
 Purpose = Literal["isolate", "prepare", "transfer", "hold", "restore", "island", "pickup", "voltage", "normalise"]
+Cause = Literal["faulted", "no-path", "barred", "limit", "not-worth-it", "time-limit"]
 
 
 class Record(BaseModel):
@@ -41,7 +42,7 @@ class DarkArea(Record):
 
     zones: tuple[str, ...]
     kw: float
-    cause: Literal["faulted", "no-path", "barred", "limit", "not-worth-it", "time-limit"]
+    cause: Cause
     why: str
     limit: str | None = None
     """The element or node whose limit binds, if one does."""

@@ -3,13 +3,16 @@
 from collections.abc import Iterable
 
 from gridmend.grid.network import Network
-from gridmend.grid.plan import Step
 from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import feeds
 from gridmend.planner.scope import Link
 
+MARGIN_PU = 0.1  # the room in voltage that counts as much as a whole rating
+_NEAR_ENOUGH = 0.01  # of the outage: no further search is made for less
 _LEAST_OPERATION_KW = 0.01  # even at no stated cost, fewer operations are better
 _ISLAND_OPERATIONS = 2.0
 _DETOUR_OPERATIONS = 1.5  # on the way back to normal, so that a move that ends no nearer is not made
+_TIE_OPERATIONS = 1.1  # of plans that restore the same, the one on the normal supply wins
 _LOAD_SWITCH_OPERATIONS = 0.05
 _TAP_STEP_OPERATIONS = 0.01
 _ISLANDED_MOVES = 30
@@ -22,7 +25,12 @@ class PlanObjective:
         self.operation = max(network.site.policy.operation_cost_kw, _LEAST_OPERATION_KW)
         self.load_switch = _LOAD_SWITCH_OPERATIONS * self.operation
         self.tap_step = _TAP_STEP_OPERATIONS * self.operation
+        self.margin = self.tap_step  # for keeping a whole rating spare: it decides only between equals
         self.outage = sum(self.weighted_kw(load) for load in sorted(snapshot.dark_since))
+
+    def bearable_loss(self, is_whole: bool) -> float:
+        """A state that leaves load dark fills some limit to the brim, and any other would lose about as much."""
+        return self.operation if is_whole else max(_NEAR_ENOUGH * self.outage, self.operation)
 
     def weighted_kw(self, load: str) -> float:
         return self._network.loads[load].weight * self._snapshot.normal_kw(self._network, load)
@@ -54,16 +62,33 @@ class PlanObjective:
             return -self.operation
         if self._to_normal:
             return _DETOUR_OPERATIONS * self.operation
-        return self.operation * (_ISLAND_OPERATIONS if closes and not switch else 1.0)
+        if not closes or (switch and self._snapshot.is_usually_closed(self._network, device)):
+            return self.operation
+        return self.operation * (_TIE_OPERATIONS if switch else _ISLAND_OPERATIONS)
 
-    def of_steps(self, steps: Iterable[Step], end: Snapshot) -> float:
-        """A verified plan's value, on Stage 1's scale. Isolation is owed anyway, and staging is Stage 2's cost."""
-        network, total = self._network, 0.0
-        last = {step.device: step for step in steps if step.purpose != "isolate"}
-        for device, step in last.items():
-            if step.action in ("tap", "auto") or device in network.capacitors:
-                total -= 0.0 if step.action == "auto" else self.operation
-            elif device in network.formers or end.position(network, device) != self._snapshot.position(network, device):
-                closes = step.action in ("close", "start")
-                total -= self.load_switch if device in network.loads else self._change(device, closes=closes)
-        return total + sum(self.of(load) for load in sorted(self._snapshot.dark_since.keys() - end.dark_since.keys()))
+    def restored(self, end: Snapshot) -> float:
+        return sum(self.of(load) for load in sorted(self._snapshot.dark_since.keys() - end.dark_since.keys()))
+
+    def of_state(self, isolated: Snapshot, end: Snapshot) -> float:
+        """On Stage 1's scale. Isolation is owed anyway, and staging is Stage 2's cost."""
+        network, total = self._network, self.restored(end)
+        for device in sorted(end.positions):
+            position = end.position(network, device)
+            if position != isolated.position(network, device) and device not in network.capacitors:
+                is_load = device in network.loads
+                total -= self.load_switch if is_load else self._change(device, closes=position == "closed")
+        total -= sum(self._change(unit, closes=unit in end.running) for unit in sorted(end.running ^ isolated.running))
+        settings = [
+            device
+            for device in end.commanded
+            if device not in isolated.commanded
+            or (end.taps.get(device), end.positions.get(device))
+            != (isolated.taps.get(device), isolated.positions.get(device))
+        ]
+        will_be, moved = feeds(network, end), {}
+        for zone, feed in feeds(network, isolated).items():
+            above = network.switches[feed.switch].across(zone) if feed.switch else None
+            if will_be.get(zone) != feed or above in moved:
+                moved[zone] = zone in will_be and will_be[zone].source in end.running - isolated.running
+        islanded = (zone for zone, is_islanded in moved.items() if is_islanded)
+        return total - self.operation * len(settings) - self.moving(moved) - self.islanding(islanded)

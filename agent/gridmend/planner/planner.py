@@ -1,5 +1,6 @@
 """Snapshot in, verified plan out."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,8 +17,11 @@ from gridmend.grid.plan import Plan, Step, Timing
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import operate
 from gridmend.planner import explain
+from gridmend.planner.dark_areas import dark_areas
 from gridmend.planner.linear.network import LinearNetwork
-from gridmend.planner.search import Search
+from gridmend.planner.objective import PlanObjective
+from gridmend.planner.screen.screen import Screens
+from gridmend.planner.search import Findings, Search
 from gridmend.planner.verify import unknown_positions
 from gridmend.planner.verify.verifier import Failure, Move, Trial, Verifier
 
@@ -28,11 +32,13 @@ class Planner:
     def __init__(self, network: Network, power_flow: PowerFlow) -> None:
         self.network, self.power_flow = network, power_flow
         self.linear = LinearNetwork(network, power_flow.table)
+        self.screens = Screens(self.linear, power_flow)
 
     @classmethod
     def open(cls, site: Path | str) -> Self:
         """Loads a site file and its model."""
-        return cls(*load_site(site))
+        with PauseGC():
+            return cls(*load_site(site))
 
     def plan(self, snapshot: Snapshot) -> Plan:
         """Isolates the faults and restores what can be. Healthy load that is dark comes back first."""
@@ -57,7 +63,9 @@ class Planner:
                 return Failure(why, move)
             snapshot = operate(self.network, snapshot, move.device, move.action, move.value)
         for variant in variants:
-            trial = Trial(Verifier(self.linear, self.power_flow, variant))
+            verifier = Verifier(self.linear, self.power_flow, variant)
+            verifier.screened(self.screens.around(variant, (step.device for step in steps)))
+            trial = Trial(verifier)
             for move, step in zip(moves, steps, strict=True):
                 if failure := trial.attempt(move, trial.next_s + step.wait_s):
                     return failure
@@ -73,6 +81,7 @@ class Planner:
         search = Search(
             self.linear,
             verifier,
+            self.screens,
             [device for device in unknown_positions.unknown_devices(snapshot) if device in network.switches],
             lambda steps: self._first_failure(snapshot, extremes, steps) if extremes else None,
             to_normal=to_normal,
@@ -83,9 +92,11 @@ class Planner:
             end = snapshot
             for step in findings.best.steps:
                 end = operate(network, end, step.device, step.action, step.value)
-        warnings = [*explain.warnings(verifier, findings), *(explain.left_abnormal(network, end) if to_normal else ())]
-        dark = explain.dark_areas(self.linear, verifier, findings, search.objective, findings.best.end)
-        shortfall = max(0.0, findings.bound - findings.value)
+        warnings = [
+            *explain.warnings(search.rough, findings.best),
+            *(explain.left_abnormal(network, end) if to_normal else ()),
+        ]
+        dark = dark_areas(search.rough, search.arcs, search.objective, findings)
         return Plan(
             kind="return-to-normal" if to_normal else "restoration",
             faults=tuple(sorted(snapshot.faults)),
@@ -97,15 +108,25 @@ class Planner:
             dark=tuple(dark),
             warnings=tuple(warnings),
             loading_basis=snapshot.loading_basis,
-            gap=round(min(1.0, shortfall / max(search.objective.outage, findings.bound, 1.0)), 4),
+            gap=_gap(search.objective, findings),
             cut_short=findings.cut_short,
             timing=Timing(
-                stage1_s=round(findings.stage1_s, 4),
-                stage2_s=round(findings.stage2_s, 4),
-                verify_s=round(verifier.spent_s, 4),
+                stage1_s=round(findings.spent_s[1], 4),
+                stage2_s=round(findings.spent_s[2], 4),
+                verify_s=round(verifier.clock.spent_s, 4),
                 total_s=round(time.perf_counter() - began, 4),
             ),
         )
+
+
+def _gap(objective: PlanObjective, findings: Findings) -> float:
+    """Rounded up, so that it is 0 only if nothing can be better by more than the solver's own tolerance."""
+    if findings.bound <= findings.value + 2 * objective.tap_step:
+        return 0.0
+    share = (
+        1.0 if findings.bound == math.inf else (findings.bound - findings.value) / max(objective.outage, findings.bound)
+    )
+    return math.ceil(min(share, 1.0) * 1e4) / 1e4
 
 
 def _outage_s(snapshot: Snapshot) -> float:

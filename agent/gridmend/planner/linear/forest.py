@@ -41,6 +41,8 @@ class Forest:
         self._place[self.buses] = places = np.arange(len(visits))
         below_root = edges >= 0
         self._edges, self._signs = edges[below_root], signs[below_root, None]
+        self._row: Indices = np.full(self._edge_count, -1)
+        self._row[self._edges] = np.arange(len(self._edges))
         self._first, self._beyond = places[below_root], (places + np.array(sizes, dtype=np.intp))[below_root]
 
     def flows(self, demand: Complexes) -> Complexes:
@@ -67,6 +69,24 @@ class Forest:
         np.subtract.at(steps, self._beyond[used], along)
         sums[self.buses] = np.cumsum(steps[:-1], axis=0)
         return sums
+
+    def places(self, buses: Indices) -> Indices:
+        """Where buses stand in an order that keeps each subtree together; -1 if no root reaches them."""
+        places: Indices = self._place[buses]
+        return places
+
+    def local_path_sums(self, edges: Indices, values: Complexes) -> tuple[int, Complexes]:
+        """`path_sums` of values on a few edges: the first place at which it is not zero, and its rows from there."""
+        rows = self._row[edges]
+        along, rows = (values * self._signs[rows])[rows >= 0], rows[rows >= 0]
+        if not rows.size:
+            return 0, np.zeros((0, 3), dtype=complex)
+        first, beyond = self._first[rows], self._beyond[rows]
+        start = int(first.min())
+        steps = np.zeros((int(beyond.max()) - start + 1, 3), dtype=complex)
+        steps[first - start] = along
+        np.subtract.at(steps, beyond - start, along)
+        return start, np.cumsum(steps[:-1], axis=0)
 
     def path(self, bus: int) -> list[tuple[int, int]]:
         """The (edge, sign) pairs from a bus up to its root. The sign is +1 if the edge points away from the root."""

@@ -1,281 +1,181 @@
-"""The limits in Stage 1's MILP. Each is added only once a solution breaks it, and corrected by AC power flow."""
+"""What Stage 1's MILP learns from a choice that fails in AC power flow or in Stage 2."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from gridmend.grid.limits import Flags, Floats, Reading
-from gridmend.grid.snapshot import Snapshot
-from gridmend.planner.linear.flow import Gradient, LinearFlow, loading_gradient, loadings, worst_of_each
-from gridmend.planner.linear.forest import Complexes
+from gridmend.grid.limits import Reading
+from gridmend.planner.arcs import Arc, path_to
+from gridmend.planner.backfeeding import backfeeding_arcs
+from gridmend.planner.linear.flow import Gradient, LinearFlow, loading_gradient, worst_of_each
 from gridmend.planner.linear.network import LinearNetwork
 from gridmend.planner.milp import Terms, Variable
 from gridmend.planner.scope import SUPPLY
-from gridmend.planner.stage1.choice import Choice, Shortfall
+from gridmend.planner.stage1.choice import Choice
 from gridmend.planner.stage1.flows import Flows
 from gridmend.planner.stage1.model import TopologyModel
-from gridmend.planner.stage1.routes import Arc
+from gridmend.planner.stage1.ratings import Ratings
+from gridmend.planner.stage1.voltages import Voltages
+from gridmend.planner.target import Shortfall
 from gridmend.planner.verify.verifier import OVERSHOOT, Verifier
 
-_LIKELY_TO_BIND = 0.6  # a rating loaded this far before the plan is given its rows at once
-_HOPELESS = 1.1  # no correction by AC power flow loosens a rating this much
-_NEARLY_BROKEN = -0.1
-_VOLTAGE_ROWS_A_ROUND = 9
-_TRUSTED_PU = 0.002  # a row made further than this beyond its limit takes only part of the excess, and is refined later
-_TRUSTED_SHARE = 0.5
-_REGULATOR_RANGE_PU = 0.1
+_MEASURED_PU = 0.003  # losses explain an error up to this size; a larger one comes of local controls
+_CORRECTED_NODES = 3
 _EXACT_CUTS = 4
 _RATIONS = (0.85, 0.5)
 
 
 class Cuts:
-    def __init__(
-        self, linear: LinearNetwork, verifier: Verifier, milp: TopologyModel, flows: Flows, settled: Snapshot
-    ) -> None:
-        """`settled` is the present state once its cold load has decayed."""
+    """A cut is a *guess* if it may also rule out safe states."""
+
+    def __init__(self, linear: LinearNetwork, verifier: Verifier, milp: TopologyModel, flows: Flows) -> None:
         self._linear, self._network, self._table = linear, linear.network, linear.table
-        self._verifier, self._milp, self._start = verifier, milp, settled
-        self._first = self._table.overloads.start  # the ratings are numbered from here in the limit table
-        self._flows, self._paths = flows, flows.paths()
-        self._idle_flows = LinearFlow(linear, settled).flows
-        self._idle = loadings(linear, settled, self._idle_flows)
-        present = loadings(linear, settled, LinearFlow(linear, verifier.start).flows) if settled.pickups else self._idle
-        self._true_per_linear = _ratios(verifier.reading.stress[self._first :] + 1, present)
-        self._reserve = np.zeros_like(self._idle)
-        self._room: dict[int, Variable] = {}
+        self._verifier, self._milp, self._flows, self._start = verifier, milp, flows, milp.arcs.settled
+        self.ratings = Ratings(linear, verifier, milp, flows)
+        self.voltages = Voltages(linear, verifier, milp, flows)
+        self.has_guessed = False
+        self._backfeeding = backfeeding_arcs(linear, milp.arcs)
         self._shortfalls = 0
-        self._rationed: Counter[str] = Counter()
-        self.limits: dict[int, None] = {}  # all that a solution has come up against, in order
-        self._island_energy()
-        likely = self._worst_ratings(self._idle - self._caps(), _LIKELY_TO_BIND - 1)
-        self._add_ratings([limit for limit in likely if self._is_shared(limit)], self._idle_flows)
-        units = [
-            limit
-            for limit in range(self._table.overloads.stop, len(self._table.limits))
-            if self._table.limits[limit].kind == "active overload"
-        ]
-        self._add_ratings(units, self._idle_flows)
-
-    # Ratings
-
-    def _caps(self) -> Floats:
-        """The linear loading that each rating allows. Leaving things as they are is always allowed."""
-        true_caps = 1 + self._verifier.allowed[self._first :] - self._reserve
-        caps: Floats = np.maximum(true_caps / self._true_per_linear, self._idle + 1e-6)
-        return caps
-
-    def _is_shared(self, limit: int) -> bool:
-        row = limit - self._first
-        return row < len(self._linear.branch_edge) and abs(self._paths[self._linear.branch_edge[row], 0]) > 1e-6
-
-    def _worst_ratings(self, excess: Floats, above: float) -> list[int]:
-        return worst_of_each(self._linear, np.append(np.full(self._first, -np.inf), excess), self._paths, above)
-
-    def screen(self, flows: Complexes) -> bool:
-        """Adds the ratings that these linear flows break. True if they broke any."""
-        excess = loadings(self._linear, self._start, flows) - self._caps()
-        if excess.max(initial=0.0) <= 2 * OVERSHOOT:
-            return False
-        near = self._worst_ratings(excess, _NEARLY_BROKEN)
-        broken = [limit for limit in near if excess[limit - self._first] > 0]
-        self.limits |= dict.fromkeys(broken)
-        self._add_ratings(broken + [limit for limit in near if limit not in broken and limit not in self._room], flows)
-        return True
-
-    def _add_ratings(self, limits: Iterable[int], flows: Complexes) -> None:
-        caps = self._caps()
-        for limit in limits:
-            if is_new := limit not in self._room:
-                self._room[limit] = self._milp.variable(0, None)
-            is_branch = self._table.limits[limit].kind == "overload"
-            phases = np.flatnonzero(self._linear.branch_per_kva[limit - self._first]).tolist() if is_branch else [None]
-            for phase in phases:
-                gradient = loading_gradient(self._linear, self._start, flows, limit, phase)
-                terms = self._flows.terms_for(gradient.weights)
-                self._milp.require([*terms, (-1, self._room[limit])], at_most=0)
-                if is_new:
-                    self._milp.close_routes_over(terms, _HOPELESS * caps[limit - self._first])
-        for limit, room in self._room.items():
-            room.bounds = (float(caps[limit - self._first]),) * 2
-
-    def _through(self, device: str, sign: int = 1) -> Gradient:
-        """The kW that a switch or unit carries."""
-        gradient = Gradient(np.zeros_like(self._idle_flows))
-        gradient.weights[self._linear.edge[device]] = sign
-        return gradient
-
-    def _island_energy(self) -> None:
-        """A storage-fed island must last `island_hours`, the extra energy of its cold load included."""
-        site, curve = self._network.site, self._network.site.cold_load
-        cold_hours = (curve.peak / curve.settled - 1) * (curve.hold_s + curve.decay_s) / 3600
-        for name, former in self._network.formers.items():
-            if (energy_kwh := self._start.energy_kwh.get(name, former.energy_kwh)) is not None:
-                output = self._through(name)
-                most_kw = max(
-                    energy_kwh / (site.policy.island_hours + cold_hours), output.along(self._idle_flows) + 1e-3
-                )
-                if terms := self._flows.terms_for(output.weights):
-                    self._milp.require(terms, at_most=most_kw)
+        self._rationed: Counter[frozenset[Arc]] = Counter()
+        self._unexplained: Counter[Arc] = Counter()
+        self._has_solved: set[Arc] = set()
 
     # From AC power flow
 
     def tighten(self, choice: Choice, reading: Reading) -> bool:
-        """Corrects the limits that this reading breaks by the measured error. True if that rules the choice out."""
-        if not np.isfinite(reading.stress).any():
-            return self._tighten_collapsed(choice)
+        """Corrects the limits that this reading breaks. True if that changes what Stage 1 may choose."""
+        if reading.converged:
+            self._has_solved.update(choice.feeding.values())
+        if self._blames_backfeeding(choice):
+            return True
+        if not np.isfinite(reading.stress).any():  # perhaps for want of voltage
+            return self.voltages.watch([self.voltages.lowest_in(choice.state)])
         excess = reading.stress - self._verifier.allowed
-        broken = worst_of_each(self._linear, excess, self._paths)
-        if not broken:
-            return False
-        self.limits |= dict.fromkeys(broken)
-        voltages = [limit for limit in broken if limit < self._first]
+        broken = worst_of_each(self._linear, excess, self.ratings.paths)
+        voltages = [limit for limit in broken if self._table.is_voltage[limit]]
         # While some voltages are too low, the high ones are mostly the controls' answer to that.
         low = [limit for limit in voltages if self._table.limits[limit].kind == "low voltage"]
-        if voltages:
-            # Currents measured at a wrong voltage say little about the currents at a right one.
-            is_ruled_out = self._add_voltages(
-                choice, {limit: excess[limit] for limit in (low or voltages)[:_VOLTAGE_ROWS_A_ROUND]}
-            )
-            if is_ruled_out or len(voltages) == len(broken):
-                return is_ruled_out
-        linear, measured, is_near = self._measure(choice, reading)
-        self._true_per_linear[is_near] = np.maximum(measured, self._true_per_linear)[is_near]
-        ratings = [limit for limit in broken if limit >= self._first]
-        self._add_ratings(ratings, choice.flows)
-        return bool((linear > self._caps())[[limit - self._first for limit in ratings]].any())
+        # Currents measured at a wrong voltage say little about the currents at a right one, so voltages go first.
+        if voltages and self._correct_voltages(choice, {limit: excess[limit] for limit in low or voltages}):
+            return True
+        return self.ratings.tighten(choice.flows, reading, [limit for limit in broken if limit not in voltages])
 
-    def tighten_voltages(self, choice: Choice, reading: Reading) -> bool:
-        """For a state on the way to this choice, whose voltage sagged further than the final one's."""
-        shortfall = (reading.stress - self._verifier.allowed)[: len(self._table.nodes)]
-        low = worst_of_each(self._linear, shortfall, self._paths)[:_VOLTAGE_ROWS_A_ROUND]
-        fed = [
-            limit
-            for limit in low
-            if self._milp.scope.block_of[int(self._table.zones[limit])] in (SUPPLY, *choice.routes)
-        ]
-        return self._add_voltages(choice, {limit: shortfall[limit] for limit in fed})
+    def _blames_backfeeding(self, choice: Choice) -> bool:
+        if is_to_blame := not self._backfeeding.isdisjoint(choice.feeding.values()):
+            self.forbid_backfeeding()
+        return is_to_blame
 
-    def loosen(self, choice: Choice, reading: Reading) -> bool:
-        """Takes back what the linear model overstates in this safe state. True if that frees enough to matter."""
-        before = self._caps()
-        _, measured, is_near = self._measure(choice, reading)
-        self._true_per_linear[is_near] = measured[is_near]
-        self._add_ratings([], choice.flows)
-        gains = (self._caps() - before)[[limit - self._first for limit in self._room]]
-        return bool(gains.max(initial=0.0) > 4 * OVERSHOOT)
+    def forbid_backfeeding(self) -> None:
+        self.has_guessed = True
+        for arc in filter(self._backfeeding.__contains__, self._milp.used):
+            self._milp.forbid([arc])
 
-    def _measure(self, choice: Choice, reading: Reading) -> tuple[Floats, Floats, Flags]:
-        """The linear loadings, the true loading for each unit of them, and which are near enough to their limits."""
-        linear, true = loadings(self._linear, self._start, choice.flows), reading.stress[self._first :] + 1
-        is_near = np.maximum(linear / self._caps(), true) > 1 + _NEARLY_BROKEN
-        return linear, _ratios(true, linear) * (1 + OVERSHOOT), is_near
+    def _correct_voltages(self, choice: Choice, excesses: Mapping[int, float]) -> bool:
+        phase_count = len(self.voltages.phases)
+        self.voltages.watch(excesses)
+        # New variables account for a plain drop, but not for what local controls make of it.
+        is_plain = len(self.voltages.phases) > phase_count and not self._network.regulators
+        return is_plain or self._lower(choice, excesses) or len(self.voltages.phases) > phase_count
 
-    def _tighten_collapsed(self, choice: Choice) -> bool:
-        """AC has no solution, so the linear model must say whether that is for want of voltage."""
-        linear, controls = self._linear, self._verifier.controls
-        volts_pu, _ = LinearFlow(linear, choice.state).solve(dict.fromkeys(controls.taps, 0), controls.capacitors)
-        lowest_pu = self._network.site.limits.voltage_min_pu - 2 * _REGULATOR_RANGE_PU
-        shortfall = lowest_pu - volts_pu[linear.node_bus, linear.node_phase]
-        low = worst_of_each(linear, shortfall - self._verifier.allowed[: len(shortfall)], self._paths)
-        return self._add_voltages(choice, {limit: shortfall[limit] for limit in low[:_VOLTAGE_ROWS_A_ROUND]})
-
-    def _add_voltages(self, choice: Choice, excesses: Mapping[int, float]) -> bool:
-        if not excesses:
-            return False
+    def _lower(self, choice: Choice, excesses: Mapping[int, float]) -> bool:
         flow, taps = LinearFlow(self._linear, choice.state), self._verifier.flow.control_state().taps
         added = [
-            self._add_voltage(choice, limit, flow.gradient(limit, taps), float(excess))
-            for limit, excess in excesses.items()
+            self._residual_voltage(choice, limit, flow.gradient(limit, taps), float(excess))
+            for limit, excess in list(excesses.items())[:_CORRECTED_NODES]
         ]
         return any(added)
 
-    def _add_voltage(self, choice: Choice, limit: int, gradient: Gradient, excess: float) -> bool:
-        """The row is linearised at this choice, and holds only while its node is fed and regulated the same way."""
-        milp = self._milp
-        route = choice.routes.get(milp.scope.block_of[int(self._table.zones[limit])])
+    def _residual_voltage(self, choice: Choice, limit: int, gradient: Gradient, excess: float) -> bool:
+        """The model's error at one node, which holds only while that is fed and regulated in the same way."""
+        milp, block = self._milp, self._milp.scope.block_of.get(int(self._table.zones[limit]))
+        if block is None or block not in (SUPPLY, *choice.feeding):
+            return False
+        path = list(path_to(choice.feeding, block))
         taps = {name: per_step for name, per_step in gradient.taps.items() if name in milp.taps}
         here = gradient.along(choice.flows) + sum(per_step * choice.settings[name] for name, per_step in taps.items())
-        most = here - min(excess, _TRUSTED_PU + _TRUSTED_SHARE * (excess - _TRUSTED_PU)) - OVERSHOOT
-        if np.isfinite(self._verifier.reading.stress[limit]) and (
-            not route or milp.present_feeds.issuperset(route.arcs)
-        ):
-            idle = gradient.along(self._idle_flows) + sum(
-                per_step * milp.taps[name].present for name, per_step in taps.items()
-            )
+        # Far from a limit the gradient is too flat, so a cut takes only half of a large excess.
+        most = here - min(excess, (_MEASURED_PU + excess) / 2) - OVERSHOOT / 5
+        if all(milp.arcs.present.get(arc.child) == arc for arc in path):
+            idle = gradient.along(self.ratings.idle_flows)
+            idle += sum(per_step * milp.taps[name].present for name, per_step in taps.items())
             if most < idle:  # that would forbid leaving things as they are, so the gradient explains it only in part
                 most = (here + idle) / 2
                 if here - most < OVERSHOOT:
                     return False
+        self.has_guessed |= excess > _MEASURED_PU or bool(gradient.following)
         overridden = [
             name for name in taps if self._network.regulators[name].control and name not in self._start.commanded
         ]
-        on = [milp.taps[name].commanded for name in overridden] + ([milp.routes[route]] if route else [])
-        off = [milp.taps[name].commanded for name in gradient.following if name in milp.taps]
-        self._require_if(on, off, replace(gradient, taps=taps), most)
+        self._require_if(
+            [*(milp.taps[name].commanded for name in overridden), *(milp.used[arc] for arc in path)],
+            [milp.taps[name].commanded for name in gradient.following if name in milp.taps],
+            self._flows.terms_for(gradient.weights) + [(step, milp.taps[name].value) for name, step in taps.items()],
+            most,
+        )
         return True
 
-    def _require_if(self, on: list[Variable], off: list[Variable], gradient: Gradient, most: float) -> None:
-        """What the gradient measures is at most `most` whenever all of `on` are 1 and all of `off` are 0."""
-        taps: Terms = [(per_step, self._milp.taps[name].value) for name, per_step in gradient.taps.items()]
-        highest = self._flows.highest(gradient.weights) + sum(
-            abs(per_step) * (tap.ub - tap.lb) for per_step, tap in taps
-        )
-        relief = max(highest - most, 0.0)
-        switched = [(relief, variable) for variable in on] + [(-relief, variable) for variable in off]
-        terms = [*self._flows.terms_for(gradient.weights), *taps, *switched, (0.0, self._milp.one)]
-        self._milp.require(terms, at_most=most + relief * len(on))
+    def _require_if(self, on: Iterable[Variable], off: Iterable[Variable], terms: Terms, most: float) -> None:
+        """`terms` add up to at most `most` whenever all of `on` are 1 and all of `off` are 0."""
+        relief = max(sum(factor * (variable.ub if factor > 0 else variable.lb) for factor, variable in terms) - most, 0)
+        switched = [(relief, variable) for variable in on]
+        undone = [(-relief, variable) for variable in off]
+        self._milp.require([*terms, *switched, *undone, (0.0, self._milp.one)], at_most=most + relief * len(switched))
 
     # From Stage 2
 
+    def sagged(self, choice: Choice, reading: Reading) -> bool:
+        """For a state on the way to this choice, whose voltage sagged further than the final one's."""
+        shortfall = (reading.stress - self._verifier.allowed)[: len(self._table.nodes)]
+        low = worst_of_each(self._linear, shortfall, self.ratings.paths)
+        self.has_guessed = True
+        return self._lower(choice, {limit: shortfall[limit] for limit in low})
+
     def make_room(self, choice: Choice, shortfall: Shortfall) -> bool:
         """Rules out the cold load that did not fit. True if that rules the choice out."""
-        self.limits[shortfall.limit] = None
-        if shortfall.limit < self._first:
+        if self._table.is_voltage[shortfall.limit]:
             self._verifier.probe(choice.state)  # for its taps
-            return self._add_voltages(choice, {shortfall.limit: shortfall.lack})
+            self.has_guessed = True
+            return self._lower(choice, {shortfall.limit: shortfall.lack})
         self._shortfalls += 1
-        if self._shortfalls > _EXACT_CUTS:
-            return self._reserve_headroom(choice, shortfall.limit, shortfall.lack)
+        if self._shortfalls > _EXACT_CUTS:  # blunter, since it binds whatever loads come, but it ends the search sooner
+            self.has_guessed = True
+            return self.ratings.reserve(choice.flows, shortfall.limit, shortfall.lack)
         self._cut_combination(choice, shortfall)
         return True
 
     def _cut_combination(self, choice: Choice, shortfall: Shortfall) -> None:
         """These loads share the limit again only if healthy load makes way. Shedding smaller ones would not help."""
-        milp, loads = self._milp, self._network.loads
-        blocks = {milp.scope.block_of[loads[load].zone] for load in shortfall.loads} - {SUPPLY}
-        together = [milp.routes[choice.routes[block]] for block in sorted(blocks)]
+        milp, linear = self._milp, self._linear
+        blocks = {milp.scope.block_of[self._network.loads[load].zone] for load in shortfall.loads}
+        arcs = dict.fromkeys(arc for block in sorted(blocks) for arc in path_to(choice.feeding, block))
+        together = [milp.used[arc] for arc in arcs]
         together += [milp.pickups[load] for load in shortfall.loads if load in milp.pickups]
         milp.whole.update(shortfall.loads)
-        gradient = loading_gradient(self._linear, self._start, choice.flows, shortfall.limit)
-        healthy = {id(milp.routes[route]): route for route in milp.routes if milp.scope.blocks[route.arc.child].is_live}
-        terms = [term for term in self._flows.terms_for(gradient.weights) if id(term[1]) in healthy]
-        chosen = set(choice.routes.values())
-        most = sum(factor for factor, variable in terms if healthy[id(variable)] in chosen) - shortfall.lack - OVERSHOOT
-        relief = max(self._flows.highest(gradient.weights) - most, 1.0)
-        milp.require(
-            [*terms, *((relief, variable) for variable in together), (0.0, milp.one)],
-            at_most=most + relief * len(together),
-        )
-
-    def _reserve_headroom(self, choice: Choice, limit: int, shortfall: float) -> bool:
-        """Blunter than a cut, since it binds whatever loads come, but it ends the search sooner."""
-        row = limit - self._first
-        loading = loadings(self._linear, self._start, choice.flows)[row]
-        kept = 1 + self._verifier.allowed[limit] - loading * self._true_per_linear[row]
-        self._reserve[row] = kept + shortfall + 3 * OVERSHOOT
-        self._add_ratings([limit], choice.flows)
-        return bool(loading > self._caps()[row])
+        gradient = loading_gradient(linear, self._start, choice.flows, shortfall.limit)
+        most = gradient.along(choice.flows) - shortfall.lack - OVERSHOOT
+        effects = LinearFlow(linear, choice.state).load_effects(gradient) * self._network.site.cold_load.settled
+        terms = self._flows.terms_for(gradient.weights)
+        for load, picked in milp.pickups.items():
+            if load not in shortfall.loads and (effect := float(effects[linear.demand.number[load]])) > 0:
+                terms.append((-effect, picked))
+                most -= effect * (load not in choice.state.dark_since)
+        self._require_if(together, [], terms, most)
 
     def discourage(self, choice: Choice, device: str | None) -> bool:
-        """Rules out the choice's use of the device whose step failed, or else of one of its ties."""
-        if device is not None and self._restrict(choice, device):
+        """For a failure that no limit explains. Restricts the device whose step failed, or else what is new."""
+        self.has_guessed = True
+        suspects = [device] if device else sorted(choice.state.commanded - self._start.commanded)
+        if self._blames_backfeeding(choice) or any(self._restrict(choice, suspect) for suspect in suspects):
             return True
-        closings = [route.arc for route in choice.routes.values() if not route.arc.link.closed]
-        if closings:
-            self._ration(choice, min(closings, key=lambda arc: self._rationed[arc.link.devices[0]]))
-        return bool(closings)
+        closings = [arc for arc in choice.feeding.values() if not arc.link.closed]
+        ties = [arc for arc in closings if not self._milp.arcs.is_usual(arc)] or closings
+        # A tie that has been in such a failure before, and never in a state that solved, is blamed alone.
+        repeaters = [arc for arc in ties if self._unexplained[arc] and arc not in self._has_solved]
+        self._unexplained.update(ties)
+        if ties:
+            self._ration(choice, [max(repeaters, key=self._unexplained.__getitem__)] if repeaters else ties)
+        return bool(ties)
 
     def _restrict(self, choice: Choice, device: str) -> bool:
         milp = self._milp
@@ -290,27 +190,20 @@ class Cuts:
         if link and link.closed and milp.scope.blocks[milp.scope.ends(link)[1]].is_live:
             milp.require([(1, milp.one), *((-1, used) for used in milp.use_of(link))], at_most=0)
             return True
-        arc = next(
-            (route.arc for route in choice.routes.values() if route.arc.link == link and not route.arc.link.closed),
-            None,
-        )
+        arc = next((arc for arc in choice.feeding.values() if arc.link == link and not arc.link.closed), None)
         if arc:
-            self._ration(choice, arc)
+            self._ration(choice, [arc])
         return arc is not None
 
-    def _ration(self, choice: Choice, arc: Arc) -> None:
-        """Allows less load through an arc each time that it fails, and at last none."""
-        device = arc.link.devices[0]
-        carried = self._through(device, 1 if arc.child == self._milp.scope.ends(arc.link)[1] else -1)
-        carried_kw, tries = carried.along(choice.flows), self._rationed[device]
-        self._rationed[device] += 1
+    def _ration(self, choice: Choice, arcs: Sequence[Arc]) -> None:
+        """Each time that these arcs fail together, allows less load through them, and at last forbids them."""
+        weights = np.zeros_like(choice.flows)
+        for arc in arcs:
+            weights[self._linear.edge[arc.device]] = 1 if arc.end else -1
+        carried_kw, tries = Gradient(weights).along(choice.flows), self._rationed[frozenset(arcs)]
+        self._rationed[frozenset(arcs)] += 1
         if tries < len(_RATIONS) and carried_kw > 1:
-            self._require_if([self._milp.arcs[arc]], [], carried, _RATIONS[tries] * carried_kw)
+            used = [self._milp.used[arc] for arc in arcs]
+            self._require_if(used, [], self._flows.terms_for(weights), _RATIONS[tries] * carried_kw)
         else:
-            self._milp.require([(1, self._milp.arcs[arc])], at_most=0)
-
-
-def _ratios(true: Floats, linear: Floats) -> Floats:
-    """True loading for each unit of linear loading, where there is enough of it to tell."""
-    telling = np.isfinite(true) & (linear > 0.3)
-    return np.where(telling, np.maximum(true, 0.0) / np.where(telling, linear, 1.0), 1.0).clip(min=0.5)
+            self._milp.forbid(arcs)

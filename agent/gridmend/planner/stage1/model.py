@@ -1,17 +1,18 @@
 """Stage 1's MILP: the best final topology. docs/formulation.md gives each family of constraints by the same name."""
 
 from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+import networkx as nx
 from pyomo.core import Binary, ConcreteModel, ConstraintList, Integers, Objective, Reals, VarList
 
 from gridmend.grid.network import Network
-from gridmend.grid.snapshot import Snapshot
-from gridmend.grid.topology import feeds
+from gridmend.planner.arcs import Arc, Arcs
 from gridmend.planner.milp import Terms, Variable, weighted_sum
 from gridmend.planner.objective import PlanObjective
-from gridmend.planner.scope import SUPPLY, Link, Scope
-from gridmend.planner.stage1.routes import Arc, Route, find_routes
+from gridmend.planner.scope import SUPPLY, Link
+from gridmend.planner.verify.verifier import SETTLED_S
 
 _WHOLE_PICKUPS = 6
 
@@ -26,36 +27,35 @@ class Setting:
 
 
 class TopologyModel:
-    def __init__(
-        self, network: Network, snapshot: Snapshot, scope: Scope, objective: PlanObjective, taps: dict[str, int]
-    ) -> None:
-        self._network, self._snapshot, self._objective, self.scope = network, snapshot, objective, scope
+    def __init__(self, network: Network, arcs: Arcs, objective: PlanObjective, taps: Mapping[str, int]) -> None:
+        self._network, self._snapshot, self._objective = network, arcs.settled, objective
+        self.arcs, self.scope = arcs, arcs.scope
         self.model = ConcreteModel()
         self.model.variables, self.model.rows = VarList(), ConstraintList()
         self._gains: Terms = []
         self.one = self.variable(1, 1)
         self.require([(1, self.one)], at_least=1)  # HiGHS gives no solution for a model without rows
-        self.live = {number: self.one if block.is_live else self.binary() for number, block in scope.blocks.items()}
-        # Whole arcs make whole routes, and branching on an arc splits the search more evenly.
-        self.routes = {route: self.variable(0, 1) for route in find_routes(network, scope)}
-        self.arcs = {arc: self.binary() for arc in dict.fromkeys(route.arc for route in self.routes)}
-        self._routes_to: dict[int, list[Route]] = defaultdict(list)
-        for route in self.routes:
-            self._routes_to[route.arc.child].append(route)
+        self.live = {
+            number: self.one if block.is_live else self.binary() for number, block in self.scope.blocks.items()
+        }
+        self.used = {arc: self.binary() for arc in arcs.all}
+        self._uses: dict[Link, list[Variable]] = defaultdict(list)
+        for arc, used in self.used.items():
+            self._uses[arc.link].append(used)
         self._one_parent()
-        self._tied_to_source()
-        self.present_feeds: set[Arc] = set()
         self.undisturbed = self._undisturbed()
-        self.reachable = sorted(load for load in snapshot.dark_since if network.loads[load].zone in scope.block_of)
+        self.restored: Terms = []  # the value of the load that comes back
         self.pickups = self._load_pickup()
         # The pickups that stay whole while the topology is chosen: a sliver of a large load is no answer.
         self.whole = set(sorted(self.pickups, key=objective.of, reverse=True)[:_WHOLE_PICKUPS])
-        self._island_pickup()
+        self._islands()
         self.taps, self.capacitors = self._tap_settings(taps), self._capacitor_settings()
         self._operations()
-        self.model.loss = Objective(expr=weighted_sum((-gain, variable) for gain, variable in self._gains))
+        self.margin = self.variable(0, 0)  # that every rating and voltage keeps, once it is let rise
+        gains = [*self.restored, *self._gains, (objective.margin, self.margin)]
+        self.model.loss = Objective(expr=weighted_sum((-gain, variable) for gain, variable in gains))
 
-    def variable(self, low: float, high: float | None, domain: object = Reals) -> Variable:
+    def variable(self, low: float | None, high: float | None, domain: object = Reals) -> Variable:
         variable = self.model.variables.add()
         variable.domain, variable.bounds = domain, (low, high)
         return variable
@@ -68,114 +68,105 @@ class TopologyModel:
 
     def use_of(self, link: Link) -> list[Variable]:
         """One variable for each way in which the link can feed."""
-        ends = self.scope.ends(link)
-        return [self.arcs[arc] for arc in (Arc(link, *ends), Arc(link, *ends[::-1])) if arc in self.arcs]
+        return self._uses[link]
 
     # Radiality
 
     def _one_parent(self) -> None:
-        entering: dict[int, Terms] = defaultdict(list)
-        for arc, used in self.arcs.items():
-            entering[arc.child].append((1, used))
         for block, live in self.live.items():
             if block != SUPPLY:
-                self.require([*entering[block], (-1, live)], at_least=0, at_most=0)
+                entering = [(1.0, self.used[arc]) for arc in self.arcs.entering[block]]
+                self.require([*entering, (-1, live)], at_least=0, at_most=0)
+        for link, uses in self._uses.items():
+            for live in {id(self.live[end]): self.live[end] for end in self.scope.ends(link)}.values():
+                if len(uses) > 1 or live is not self.one:
+                    self.require([*((1, used) for used in uses), (-1, live)], at_most=0)
 
-    def _tied_to_source(self) -> None:
-        """A used arc ends exactly one chosen route, and a route is chosen only with the one that it extends."""
-        ending: dict[Arc, Terms] = defaultdict(list)
-        for route, chosen in self.routes.items():
-            ending[route.arc].append((1, chosen))
-            if route.above:
-                self.require([(1, chosen), (-1, self.routes[route.above])], at_most=0)
-        for arc, used in self.arcs.items():
-            self.require([*ending[arc], (-1, used)], at_least=0, at_most=0)
+    def forbid(self, arcs: Iterable[Arc]) -> None:
+        """Not all of these are used together."""
+        terms: Terms = [(1, self.used[arc]) for arc in arcs]
+        self.require(terms, at_most=len(terms) - 1)
 
     def _undisturbed(self) -> dict[int, Variable]:
-        """1 for a live block that keeps its route. Any other goes dark briefly, and loses its generation."""
-        present: dict[int, Route | None] = {SUPPLY: None}
+        """1 for a live block that keeps its path. Any other goes dark briefly, and loses its generation."""
         undisturbed = {SUPPLY: self.one}
-        for zone, feed in feeds(self._network, self._snapshot).items():
-            block, device = self.scope.block_of[zone], feed.switch or feed.source
-            for route in () if block in present else self._routes_to[block]:
-                if device in route.arc.link.devices and route.above is present.get(route.arc.parent, route):
-                    present[block], undisturbed[block] = route, self.routes[route]
-                    self.present_feeds.add(route.arc)
-                    cost = self._objective.moving(self.scope.blocks[block].zones)
-                    self._gains += [(cost, self.routes[route]), (-cost, self.one)]
+        for block, arc in self.arcs.present.items():
+            above = undisturbed[arc.parent]
+            undisturbed[block] = kept = self.used[arc] if above is self.one else self.product(self.used[arc], above)
+            cost = self._objective.moving(self.scope.blocks[block].zones)
+            self._gains += [(cost, kept), (-cost, self.one)]
         return undisturbed
 
-    def close_routes_over(self, terms: Terms, most: float) -> None:
-        """Rules out the routes whose own blocks already take `terms` over `most`. Presolve does not see these."""
-        factors: dict[int, float] = defaultdict(float)
-        for factor, variable in terms:
-            factors[id(variable)] += factor
-        # Whatever could lower the sum is taken to do so, which errs towards keeping a route.
-        lowest: dict[int, float] = defaultdict(float)
-        own = {route: factors.pop(id(chosen), 0.0) for route, chosen in self.routes.items()}
-        for route, factor in own.items():
-            if factor < 0:
-                lowest[route.arc.child] = min(lowest[route.arc.child], factor)
-        fixed = factors.pop(id(self.one), 0.0) + sum(lowest.values()) + sum(min(f, 0.0) for f in factors.values())
-        least: dict[Route | None, float] = {None: fixed}
-        for route, chosen in self.routes.items():
-            least[route] = least[route.above] + max(own[route], 0.0)
-            if least[route] > most:
-                chosen.setub(0)
-
-    def split_among_routes(self, amount: Terms, block: int) -> list[tuple[Route, Variable]]:
-        """Variables of which the chosen route's equals `amount`, which is at most 1, and the others are 0."""
-        parts = [(route, self.variable(0, 1)) for route in self._routes_to[block]]
-        for route, part in parts:
-            self.require([(1, part), (-1, self.routes[route])], at_most=0)
-        self.require([*amount, *((-1, part) for _, part in parts)], at_least=0, at_most=0)
-        return parts
+    def product(self, first: Variable, second: Variable) -> Variable:
+        """Of two variables that are 0 or 1."""
+        product = self.variable(0, 1)
+        self.require([(1, product), (-1, first)], at_most=0)
+        self.require([(1, product), (-1, second)], at_most=0)
+        self.require([(1, first), (1, second), (-1, product)], at_most=1)
+        return product
 
     # Objective
 
     def _load_pickup(self) -> dict[str, Variable]:
         """A variable for each dark load whose own switch can decide it. The other dark loads come with their block."""
-        network, snapshot, pickups = self._network, self._snapshot, {}
-        by_block: dict[int, float] = defaultdict(float)
-        for load in self.reachable:
-            block = self.scope.block_of[network.loads[load].zone]
-            is_closed = snapshot.position(network, load) == "closed"
-            if snapshot.why_inoperable(network, load) or (is_closed and load not in snapshot.outage):
-                by_block[block] += self._objective.of(load) if is_closed else 0.0
-                continue
-            pickups[load] = picked = self.binary()
-            self.require([(1, picked), (-1, self.live[block])], at_most=0)
-            cost = self._objective.load_switch
-            self._gains.append((self._objective.of(load) + (cost if is_closed else -cost), picked))
-            by_block[block] -= cost if is_closed else 0.0
-        self._gains += [(gain, self.live[block]) for block, gain in by_block.items()]
+        network, snapshot, objective, pickups = self._network, self._snapshot, self._objective, {}
+        for block, loads in self.arcs.dark_loads.items():
+            with_block = 0.0
+            for load in loads:
+                is_closed = snapshot.position(network, load) == "closed"
+                if snapshot.why_inoperable(network, load) or (is_closed and load not in snapshot.outage):
+                    with_block += objective.of(load) if is_closed else 0.0
+                    continue
+                pickups[load] = picked = self.binary()
+                self.require([(1, picked), (-1, self.live[block])], at_most=0)
+                self.restored.append((objective.of(load), picked))
+                self._gains.append((objective.load_switch * (1 if is_closed else -1), picked))
+                self._gains.append((-objective.load_switch * is_closed, self.live[block]))
+            self.restored.append((with_block, self.live[block]))
         return pickups
 
-    def _island_pickup(self) -> None:
-        """No island takes a load whose cold peak alone is more than its unit's rating."""
+    def _islands(self) -> None:
+        """Healthy load on an island costs more. No unit takes a load whose cold peak alone exceeds its rating."""
         network, snapshot = self._network, self._snapshot
-        islands = {
-            route: route.arcs[-1].link.devices[0] for route in self.routes if route.arcs[-1].link.zones[0] == SUPPLY
+        if not (self.pickups or self.arcs.present):
+            return
+        for unit in (arc for arc in self.arcs.leaving[SUPPLY] if arc.is_unit):
+            rating_kw = snapshot.former_limit_kw(network, unit.device)
+            for block, is_fed in self._fed_by(unit, rating_kw).items():
+                if self.scope.blocks[block].is_live and not unit.link.closed:
+                    self._gains.append((-self._objective.islanding(self.scope.blocks[block].zones), is_fed))
+                for load in filter(self.pickups.__contains__, self.arcs.dark_loads[block]):
+                    peak = network.site.cold_load.factor(snapshot.now_s - SETTLED_S - snapshot.dark_since[load])
+                    if snapshot.normal_kw(network, load) * peak > rating_kw:
+                        self.require([(1, self.pickups[load]), (1, is_fed)], at_most=1)
+
+    def _fed_by(self, unit: Arc, rating_kw: float) -> dict[int, Variable]:
+        """At least 1 for the blocks on a unit's island, of those that it could reach within its rating."""
+        network, snapshot = self._network, self._snapshot
+        forced_kw = {
+            number: sum(
+                snapshot.normal_kw(network, load)
+                for zone in block.zones
+                for load in network.zones[zone].loads
+                if block.is_live and load not in snapshot.dark_since and snapshot.position(network, load) == "closed"
+            )
+            for number, block in self.scope.blocks.items()
+            if number != SUPPLY
         }
-        for load, picked in self.pickups.items():
-            peak_kw = snapshot.normal_kw(network, load) * network.site.cold_load.factor(-snapshot.dark_since[load])
-            routes = self._routes_to[self.scope.block_of[network.loads[load].zone]]
-            too_small = [
-                route
-                for route in routes
-                if route in islands and peak_kw > snapshot.former_limit_kw(network, islands[route])
-            ]
-            if too_small:
-                self.require([(1, picked), *((1, self.routes[route]) for route in too_small)], at_most=1)
+        arcs = [arc for arc in self.arcs.all if arc.parent != SUPPLY or arc is unit]
+        graph = nx.DiGraph((arc.parent, arc.child, {"weight": forced_kw[arc.child]}) for arc in arcs)
+        in_reach = nx.single_source_dijkstra_path_length(graph, SUPPLY, cutoff=rating_kw).keys() - {SUPPLY}
+        fed = {block: self.variable(0, 1) for block in sorted(in_reach)}
+        for arc in arcs:
+            if arc.child in fed and (arc is unit or arc.parent in fed):
+                above = self.one if arc is unit else fed[arc.parent]
+                self.require([(1, self.used[arc]), (1, above), (-1, fed[arc.child])], at_most=1)
+        return fed
 
     def _operations(self) -> None:
         """Every change from the present state costs; a switch between dark blocks keeps its position for nothing."""
         for number, block in self.scope.blocks.items():
             self._gains += [(-self._objective.opening(fence), self.live[number]) for fence in block.fence]
-        for route, chosen in self.routes.items():
-            block = self.scope.blocks[route.arc.child]
-            if block.is_live and not (head := route.arcs[-1].link).closed and head.zones[0] == SUPPLY:
-                self._gains.append((-self._objective.islanding(block.zones), chosen))
         for link in self.scope.links:
             used = [(1.0, variable) for variable in self.use_of(link)]
             if not link.closed:
@@ -202,7 +193,7 @@ class TopologyModel:
         self._gains += [(-self._objective.operation, setting.commanded), (-self._objective.tap_step, travel)]
         return setting
 
-    def _tap_settings(self, taps: dict[str, int]) -> dict[str, Setting]:
+    def _tap_settings(self, taps: Mapping[str, int]) -> dict[str, Setting]:
         return {
             name: self._setting(
                 -regulator.max_tap, regulator.max_tap, max(-regulator.max_tap, min(regulator.max_tap, taps[name]))
@@ -217,11 +208,3 @@ class TopologyModel:
             if self._may_set(name, capacitor.zone):
                 settings[name] = self._setting(0, 1, int(self._snapshot.position(self._network, name) == "closed"))
         return settings
-
-    def while_live(self, variable: Variable, block: int) -> Variable:
-        """The product of a binary and a block's being live."""
-        product = self.variable(0, 1)
-        self.require([(1, product), (-1, variable)], at_most=0)
-        self.require([(1, product), (-1, self.live[block])], at_most=0)
-        self.require([(1, variable), (1, self.live[block]), (-1, product)], at_most=1)
-        return product

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.grid.limits import Flags, Floats
-from gridmend.planner.stage1.choice import Shortfall
 from gridmend.planner.stage2.headroom import LONGEST_DECAYS, Headroom
 from gridmend.planner.stage2.pickup_units import Units
+from gridmend.planner.target import Shortfall
 
 _DIGITS = 10  # so that a unit with nothing left beyond it has no effect at all
 _ROOMY = 0.1  # of a limit's cold excess: with less room than this, the last pickups are small ones in a set order

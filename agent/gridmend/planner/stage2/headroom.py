@@ -10,7 +10,7 @@ from gridmend.grid.limits import Floats, Reading
 from gridmend.grid.snapshot import Pickup, Snapshot
 from gridmend.planner.linear.flow import LinearFlow, loadings, worst_of_each
 from gridmend.planner.linear.network import LinearNetwork
-from gridmend.planner.stage1.proposal import Target
+from gridmend.planner.target import Target
 from gridmend.planner.verify.verifier import OVERSHOOT, Verifier
 
 LONGEST_DECAYS = 8  # after this many time constants, waiting longer frees nothing
@@ -24,7 +24,7 @@ class Headroom:
 
     def __init__(self, linear: LinearNetwork, verifier: Verifier, start: Snapshot, target: Target, at_s: float) -> None:
         self._linear, self._verifier, self._start, self._settled = linear, verifier, start, target.reading
-        self.curve, end = linear.network.site.cold_load, target.choice.state
+        self.curve, end = linear.network.site.cold_load, target.state
         self._flow = LinearFlow(linear, end)
         self.loads = sorted(start.outage.intersection(start.dark_since) - end.dark_since.keys())
         self._column = {load: column for column, load in enumerate(dict.fromkeys((*self.loads, *start.pickups)))}

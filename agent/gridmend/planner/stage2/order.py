@@ -8,6 +8,7 @@ from itertools import combinations
 import networkx as nx
 from pyomo.core import Binary, ConcreteModel, ConstraintList, Objective, VarList
 
+from gridmend.grid.banks import poles_of
 from gridmend.grid.network import Network
 from gridmend.grid.topology import supply_path
 from gridmend.planner.milp import Deadline, Expression, Solver
@@ -62,7 +63,7 @@ class Ordering:
 
     def _closing_job(self, section: Section) -> Job:
         dark = [load for load in section.loads if load in self._changes.start.dark_since]
-        return Job([section.close], True, weight=sum(map(self._objective.of, dark)))
+        return Job(list(section.closes), True, weight=sum(map(self._objective.of, dark)))
 
     def _opening_jobs(self) -> dict[str, Job]:
         """A section is energised only after its parent, and after every switch on its edge has opened."""
@@ -74,7 +75,7 @@ class Ordering:
         interruptions, groups = {}, {}
         for move, closes in needed_by.items():
             is_live = not self._network.zones_of(move.device).isdisjoint(self._changes.was)
-            key = (move.device if is_live else None, *closes)
+            key = (poles_of(self._network, move.device) if is_live else None, *closes)
             if key not in groups:
                 groups[key] = Job([], is_live)
                 for close in closes:

@@ -12,13 +12,12 @@ from gridmend.grid.transitions import operate
 from gridmend.planner.linear.network import LinearNetwork
 from gridmend.planner.milp import Deadline
 from gridmend.planner.objective import PlanObjective
-from gridmend.planner.stage1.choice import Shortfall
-from gridmend.planner.stage1.proposal import Target
-from gridmend.planner.stage2.changes import Changes, Section
+from gridmend.planner.stage2.changes import Changes, Section, retiring_standby
 from gridmend.planner.stage2.headroom import Headroom
-from gridmend.planner.stage2.order import Ordering
+from gridmend.planner.stage2.order import Job, Ordering
 from gridmend.planner.stage2.timing import Staging, Timing
-from gridmend.planner.verify.verifier import Failure, Move, Trial, Verifier
+from gridmend.planner.target import Shortfall, Target
+from gridmend.planner.verify.verifier import Failure, Mark, Move, Trial, Verifier
 
 _MAX_RETIMINGS = 4
 _MAX_REORDERINGS = 4
@@ -44,6 +43,7 @@ class Draft:
     headroom: Headroom
     timing: Timing
     shortfall: Shortfall | None
+    is_stopgap: bool
 
 
 class Stage2:
@@ -51,48 +51,43 @@ class Stage2:
         self,
         linear: LinearNetwork,
         verifier: Verifier,
-        isolation: Sequence[Move],
+        rough: Verifier,
+        isolated: Mark,
         objective: PlanObjective,
         deadline: Deadline,
         *,
         to_normal: bool,
     ) -> None:
-        self._linear, self._network, self._verifier = linear, linear.network, verifier
-        self._isolation, self._objective, self._deadline, self._to_normal = isolation, objective, deadline, to_normal
-        self.isolated = self._isolate()
-        self.start = self.isolated.snapshot
-
-    def _isolate(self) -> Trial:
-        trial = Trial(self._verifier)
-        for move in self._isolation:
-            if failure := trial.attempt(move):
-                raise RuntimeError(f"isolation was refused: {failure}")
-        return trial
+        """Each order is rehearsed before `rough`, if that is not `verifier` itself."""
+        self._linear, self._network, self._verifier, self._rough = linear, linear.network, verifier, rough
+        self._isolated, self._objective, self._deadline, self._to_normal = isolated, objective, deadline, to_normal
+        self.start = isolated.snapshot
 
     def _changes(self, end: Snapshot) -> Changes:
         return Changes(self._network, self.start, end, to_normal=self._to_normal)
 
-    def draft(self, target: Target) -> Draft:
-        changes = self._changes(target.choice.state)
+    def draft(self, target: Target, *, is_stopgap: bool) -> Draft:
+        """A stopgap's pickups are put in a safe order, but not in the best."""
+        changes = self._changes(target.state)
         sections = changes.sections(held=())
         commands = len(sections) + len({move for section in sections for move in section.opens})
         first_s = self.start.now_s + commands * self._network.site.policy.step_s
-        headroom = Headroom(self._linear, self._verifier, self.start, target, first_s)
+        headroom = Headroom(self._linear, self._rough, self.start, target, first_s)
         timing = Timing(self._network, changes, headroom, self._objective, first_s)
-        return Draft(target, headroom, timing, timing.shortfall())
+        return Draft(target, headroom, timing, timing.shortfall(), is_stopgap)
 
     def realise(self, draft: Draft) -> Outcome | Failure:
         for _ in range(_MAX_RETIMINGS):
-            staging = draft.timing.solve(self._deadline)
-            changes = self._without(draft.target.choice.state, staging.dropped)
-            outcome, is_retimed = self._sequence(changes, staging, draft.headroom, draft.target.is_safe)
-            if not is_retimed or self._deadline.passed(share=1.0):
+            staging = draft.timing.solve(None if draft.is_stopgap else self._deadline)
+            changes = self._without(draft.target.state, staging.dropped)
+            outcome, is_retimed = self._sequence(changes, staging, draft.headroom)
+            if not is_retimed or self._deadline.passed():
                 break
         # A tap or capacitor may suit neither none of the load nor all of it, only some.
         splits = [device for device in draft.timing.halving_switches() if device not in staging.held + staging.dropped]
-        for device in splits[:_MAX_SPLITS] if draft.target.is_safe and changes.settings() else ():
-            if isinstance(outcome, Failure) and not self._deadline.passed(share=1.0):
-                retried, _ = self._sequence(changes, replace(staging, split=(device,)), draft.headroom, True)
+        for device in splits[:_MAX_SPLITS] if changes.settings() else ():
+            if isinstance(outcome, Failure) and not self._deadline.passed():
+                retried, _ = self._sequence(changes, replace(staging, split=(device,)), draft.headroom)
                 outcome = retried if isinstance(retried, Outcome) else outcome
         return outcome
 
@@ -102,9 +97,7 @@ class Stage2:
         opened: dict[str, Position] = {device: "open" for device in dropped if device not in formers}
         return self._changes(replace(end, positions={**end.positions, **opened}, running=end.running - formers))
 
-    def _sequence(
-        self, changes: Changes, staging: Staging, headroom: Headroom, is_reachable: bool
-    ) -> tuple[Outcome | Failure, bool]:
+    def _sequence(self, changes: Changes, staging: Staging, headroom: Headroom) -> tuple[Outcome | Failure, bool]:
         """The outcome, and whether it is a failure that has corrected `headroom`, so that new timing may cure it."""
         sections = changes.sections(staging.held + staging.split)
         turn: dict[Section, int] = {}  # 0 for the first wave
@@ -120,9 +113,10 @@ class Stage2:
         for _ in range(_MAX_REORDERINGS):
             if (jobs := ordering.solve()) is None:
                 break
-            trial = self._isolate()
-            attempts = ((number, trial.attempt(move)) for number, job in enumerate(jobs) for move in job.moves)
-            number, failed = next(((number, failed) for number, failed in attempts if failed), (0, None))
+            trial, number, failed = self._attempt(jobs, self._rough)
+            is_doubtful = failed is None or (failed.reading and self._rough.may_be_wrong(failed.reading))
+            if is_doubtful and self._rough is not self._verifier:
+                trial, number, failed = self._attempt(jobs, self._verifier)
             if failed is None:
                 later = sorted((section for section in sections if turn[section]), key=turn.__getitem__)
                 return self._finish(trial, later, headroom), False
@@ -130,10 +124,19 @@ class Stage2:
             is_set = not any(job.moves[0].purpose == "voltage" for job in jobs[number:])
             if is_set and self._corrects(headroom, trial, failed, trial.next_s):
                 return failure, True
-            if not is_reachable or self._deadline.passed(share=1.0):
+            if self._deadline.passed():
                 break
             ordering.forbid(jobs[:number], jobs[number])
         return failure, False
+
+    def _attempt(self, jobs: Sequence[Job], verifier: Verifier) -> tuple[Trial, int, Failure | None]:
+        """The trial as far as it got, with the number of the job that failed and why, if one did."""
+        trial = Trial(verifier)
+        trial.rewind(self._isolated)
+        for number, job in enumerate(jobs):
+            if failure := next(filter(None, map(trial.attempt, job.moves)), None):
+                return trial, number, failure
+        return trial, 0, None
 
     def _longest_transfer(self, sections: Sequence[Section]) -> Move | None:
         return next(
@@ -156,12 +159,15 @@ class Stage2:
 
     def _finish(self, trial: Trial, later: Sequence[Section], headroom: Headroom) -> Outcome | Failure:
         waiting = list(later)
-        while waiting and not self._deadline.passed(share=1.0):
+        while waiting and not self._deadline.passed():
             section = self._next_pickup(trial, waiting, headroom)
             waiting.remove(section)
             if not self._pick_up(trial, section, headroom):
                 waiting = [other for other in waiting if not other.lies_beyond(section)]
         if self._to_normal:
+            mark = trial.mark()
+            if any(map(trial.attempt, retiring_standby(self._network, trial.snapshot))):
+                trial.rewind(mark)
             self._hand_back(trial)
         return trial.finish() or Outcome(tuple(trial.steps), trial.snapshot, trial.reading, trial.mark().controls)
 
@@ -184,8 +190,10 @@ class Stage2:
             opens = [move for move in section.opens if trial.snapshot.position(self._network, move.device) == "closed"]
             failure = next(filter(None, map(trial.attempt, opens)), None)
             at_s = None if failure else headroom.earliest_s(section.loads, trial.snapshot.pickups, trial.next_s)
-            if at_s is not None and not (failure := trial.attempt(section.close, at_s)):
-                return True
+            if at_s is not None:
+                other_poles = map(trial.attempt, section.closes[1:])
+                if not (failure := trial.attempt(section.close, at_s) or next(filter(None, other_poles), None)):
+                    return True
             may_retry = failure and at_s is not None and self._corrects(headroom, trial, failure, at_s)
             trial.rewind(mark)
             if not may_retry:

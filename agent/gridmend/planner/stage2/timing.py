@@ -10,11 +10,11 @@ from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Pickup
 from gridmend.planner.milp import Deadline, Solver, weighted_sum
 from gridmend.planner.objective import PlanObjective
-from gridmend.planner.stage1.choice import Shortfall
 from gridmend.planner.stage2.backward_pass import BackwardPass
 from gridmend.planner.stage2.changes import Changes
 from gridmend.planner.stage2.headroom import LONGEST_DECAYS, Headroom
 from gridmend.planner.stage2.pickup_units import Units
+from gridmend.planner.target import Shortfall
 
 _WAVES = ((0, 0.0), (1, 0.7), (2, 1.7), (3, 3.5))  # each wave's delay, in holds and in time constants
 _TIMED_UNITS = 30  # the largest; a smaller one comes on with its parent
@@ -42,11 +42,11 @@ class Timing:
     def shortfall(self) -> Shortfall | None:
         return BackwardPass(self._units, self._headroom, self._first_s).shortfall
 
-    def solve(self, deadline: Deadline) -> Staging:
-        """The backward pass settles what is restored and which small units go last; the MILP times the others."""
+    def solve(self, deadline: Deadline | None) -> Staging:
+        """The backward pass settles what is restored and what goes last. Given a deadline, the MILP times the rest."""
         units, backward = self._units, BackwardPass(self._units, self._headroom, self._first_s)
         order = backward.order
-        if len(order) > len(backward.tail):
+        if deadline and len(order) > len(backward.tail):
             included = ~units.at_or_beyond(backward.tail + backward.dropped)
             waves = _Waves(units, included, backward.effects, self._headroom, self._first_s)
             if (timed := waves.solve(self._step_s, self._operation, deadline)) is not None:

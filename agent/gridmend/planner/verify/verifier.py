@@ -1,5 +1,6 @@
 """Tries steps one by one against the interlocks and full AC power flow."""
 
+import copy
 import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,11 +16,14 @@ from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
 from gridmend.grid.transitions import operate
 from gridmend.planner.linear.network import LinearNetwork
+from gridmend.planner.screen.screen import Screen
 from gridmend.planner.verify.runaway import RunawayCheck
 
 SETTLED_S = 1e7  # long enough for any cold load to have decayed
 OVERSHOOT = 5e-4  # a corrected limit ends this far inside the true one, or corrections would creep for ever
 _CONVERGENCE = 1e-4  # OpenDSS's own tolerance
+_SCREEN_DOUBT_PU = 0.003
+_SCREEN_DOUBT_RATING = 0.01
 _NO_WORSE = 1e-3  # two solutions of one state differ by this much, with the order in which the engine met it
 
 
@@ -43,16 +47,31 @@ class Failure:
         return f"{self.move.action} {self.move.device}: {self.why}" if self.move else f"at the end: {self.why}"
 
 
+class AcClock:
+    """Adds up the time spent in AC power flow, and the work."""
+
+    def __init__(self) -> None:
+        self.spent_s = 0.0
+        self.bus_solutions = 0
+
+    def __enter__(self) -> None:
+        self.spent_s -= time.perf_counter()
+
+    def __exit__(self, *_: object) -> None:
+        self.spent_s += time.perf_counter()
+
+
 class Verifier:
-    """Judges states that follow from `start`, where limits already broken may stay so but get no worse."""
+    """Judges states that follow from `start`, where limits already broken may stay so and get a little worse."""
 
     def __init__(self, linear: LinearNetwork, flow: PowerFlow, start: Snapshot) -> None:
-        self.flow, self.network, self.table, self.start = flow, flow.network, flow.table, start
-        self.spent_s = 0.0
+        self.flow: PowerFlow | Screen = flow
+        self.whole, self.network, self.table, self.start = flow, flow.network, flow.table, start
+        self.clock = AcClock()
         flow.reset()
         self.reading = self.solve(start)
         self.controls = flow.control_state()
-        self._runaway = RunawayCheck(linear, flow)
+        self._runaway = RunawayCheck(linear)
         # An overload that passes with the cold load does not license a lasting one.
         lasting = self.solve(replace(start, now_s=start.now_s + SETTLED_S)) if start.pickups else self.reading
         band = self.network.site.limits
@@ -61,10 +80,21 @@ class Verifier:
             np.maximum(flow.normal_reading.stress, lasting.stress if lasting.converged else -np.inf), worsening
         )
 
+    def screened(self, screen: Screen | None) -> "Verifier":
+        """One that judges by the same limits on the screen, for states that may well be thrown away."""
+        if screen is None:
+            return self
+        self._runaway.screen = screen
+        screen.reset()
+        rough = copy.copy(self)
+        rough.flow = screen
+        return rough
+
     def solve(self, snapshot: Snapshot) -> Reading:
-        began = time.perf_counter()
-        reading = self.flow.solve(snapshot)
-        self.spent_s += time.perf_counter() - began
+        before = self.flow.controls.bus_solutions
+        with self.clock:
+            reading = self.flow.solve(snapshot)
+        self.clock.bus_solutions += self.flow.controls.bus_solutions - before
         # Digits below the engine's tolerance depend on its past, and would tip the solver's choice among equals.
         return replace(reading, stress=np.ceil(reading.stress / _CONVERGENCE) * _CONVERGENCE)
 
@@ -82,12 +112,17 @@ class Verifier:
         worst = int(excess.argmax())
         return self.table.describe(worst, float(reading.stress[worst]))
 
+    def may_be_wrong(self, reading: Reading) -> bool:
+        """Whether a screen's reading breaks a limit, but none by more than a screen may be out."""
+        if self.flow is self.whole or self.complaint(reading) is None:
+            return False
+        doubt = np.where(self.table.is_voltage, _SCREEN_DOUBT_PU, _SCREEN_DOUBT_RATING)
+        return reading.converged and bool((reading.stress <= self.allowed + doubt).all())
+
     def fragility(self, state: Snapshot, before: Reading, after: Reading) -> str | None:
         """Why the state just solved cannot be relied on, although it is within its limits."""
-        began = time.perf_counter()
-        why = self._runaway.complaint(state, before, after, self._allowed_after(after))
-        self.spent_s += time.perf_counter() - began
-        return why
+        with self.clock:
+            return self._runaway.complaint(self.flow, state, before, after, self._allowed_after(after))
 
     def _allowed_after(self, reading: Reading | None) -> Floats:
         """Where cold load breaks a limit as the plan begins, a step need only make it no worse."""
@@ -104,11 +139,15 @@ def _tolerating(stress: Floats, worsening: Floats | float) -> Floats:
 
 
 class Mark(NamedTuple):
-    step_count: int
+    steps: tuple[Step, ...]
     snapshot: Snapshot
     reading: Reading
     controls: ControlState
     settles: tuple[float, ...]
+
+    @property
+    def step_count(self) -> int:
+        return len(self.steps)
 
 
 class Trial:
@@ -127,10 +166,10 @@ class Trial:
         return self.snapshot.now_s + self._network.site.policy.step_s
 
     def mark(self) -> Mark:
-        return Mark(len(self.steps), self.snapshot, self.reading, self._verifier.flow.control_state(), self._settles)
+        return Mark(tuple(self.steps), self.snapshot, self.reading, self._verifier.flow.control_state(), self._settles)
 
     def rewind(self, mark: Mark) -> None:
-        del self.steps[mark.step_count :]
+        self.steps = list(mark.steps)
         self.snapshot, self.reading, self._settles = mark.snapshot, mark.reading, mark.settles
         self._verifier.flow.restore(mark.controls)
 
