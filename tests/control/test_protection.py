@@ -122,3 +122,14 @@ def test_a_trial_close_that_cannot_take_all_the_load_leaves_the_rest_to_another_
     assert "superseded" not in [plan.status for plan in bench.all(PlanMessage)]
     bench.ask("release", device="line.sw_a2")
     assert bench.settle(200) == ["close line.sw_a2"]
+
+
+def test_what_one_trial_close_restored_is_not_moved_to_make_room_for_the_next(tmp_path):
+    feeder = Feeder().chain("a", 50, 370, amps=amps_for(950)).switch("sw_rest", "a1", "rest").load("rest", 350)
+    cold_load = {"hold_s": 20, "decay_s": 30, "full_after_s": 0}
+    bench = Bench(feeder.chain("b", 100).tie("tie", "a2", "b1").planner(tmp_path, cold_load=cold_load))
+    bench.trip("line.brk_a")
+    bench.ask("release", device="line.brk_a")
+    assert bench.settle(300) == ["open line.sw_rest", "close line.brk_a"]
+    bench.ask("release", device="line.sw_rest")
+    assert bench.settle(300) == []

@@ -117,7 +117,8 @@ def test_the_whole_model_has_the_last_word(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_plan_is_the_same_with_the_screen_as_without(tmp_path, seed):
-    feeder = mixed_feeders(random.Random(seed)).add(f"line.tie.emergamps={amps_for(1000)}")
+    feeder = mixed_feeders(random.Random(seed)).add(f"line.tie.emergamps={amps_for(1300)}")
+    feeder.load("a2", 600)
     plans = [plan_for(planner, "line.a1") for planner in (feeder.planner(tmp_path), screened(feeder.planner(tmp_path)))]
     assert 0 < plans[0].restored_kw < plans[0].outage_kw - 100
     assert commands(plans[0]) == commands(plans[1])

@@ -148,6 +148,8 @@ class Incidents:
             self._review_causes(turn, incident, openings, faults, history)
             if self._is_put_back(turn.network, incident, openings, history):
                 self.apply(incident, "put-back")
+            if incident.state == "closed":
+                history.count_as_healthy(incident.loads)
             if incident.incident_id in was_unrepaired and incident.state not in UNREPAIRED:
                 turn.notify("incident-closed", "No fault is left.", incident_id=incident.incident_id)
         closed = self.among(["closed"])
@@ -234,10 +236,12 @@ class Incidents:
             self._take_outage(turn, incident, min(new))
         # A return that was asked for with only a release left goes on to its end.
         is_mended = bool(incident.causes) or incident.state != "part-returning"
+        # A trial close that holds clears nothing for the load that it left dark.
+        is_over = bool(incident.causes) or incident.loads.isdisjoint(history.likely.dark_since)
         incident.causes, incident.releases = causes, releases
         if not (causes or releases) and is_mended:
             self.apply(incident, "cleared")
-        if not causes and (not releases or incident.state in RETURNING):
+        if not causes and ((is_over and not releases) or incident.state in RETURNING):
             history.count_as_healthy(incident.loads)
 
     def _is_put_back(self, network: Network, incident: Incident, openings: Openings, history: History) -> bool:
