@@ -89,7 +89,7 @@ class Search:
         if not stage1_deadline.passed():
             with self._timed(1):
                 stage1 = Stage1(self._linear, self.rough, self.arcs, self.objective, stage1_deadline)
-                stage1.start_from(first, findings.best.end)
+                stage1.start_from(first, self._least_restored)
             self._pursue(stage1, deadline)
             findings.bound = stage1.bound if self._to_normal else min(findings.bound, stage1.bound)
         findings.cut_short = deadline.was_hit or stage1_deadline.was_hit
@@ -146,7 +146,7 @@ class Search:
         return any(not state.why_inoperable(network, load) for load in dark)
 
     def _realise(self, stage2: Stage2, draft: Draft) -> Failure | None:
-        """Sequences a draft, and keeps it unless an earlier one was worth more."""
+        """Sequences a draft, and keeps it if it is the best yet."""
         findings = self.findings
         with self._timed(2):
             outcome = stage2.realise(draft)
@@ -156,7 +156,7 @@ class Search:
             findings.failures.append(outcome)
             return outcome
         value = self.objective.of_state(self.arcs.settled, outcome.end)
-        if value > findings.value - 1e-6 and self.objective.restored(outcome.end) >= self._least_restored - 1e-3:
+        if value > findings.value and self.objective.restored(outcome.end) >= self._least_restored - 1e-3:
             findings.best, findings.value = outcome, value
         return None
 

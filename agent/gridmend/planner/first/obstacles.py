@@ -50,8 +50,10 @@ def find_obstacle(
         ceiling(flow.load_effects(flow.gradient(limit)), _trusted(linear, limit, excess[limit]), table.zones[limit])
         for limit in [limit for limit in limits if table.limits[limit].kind != "high voltage"][:_WORST_LIMITS]
     ]
+    # The linear model cannot always say why: local controls and loops of the normal state are beyond it.
+    ceilings = [each for each in ceilings if each.room >= 0 or each.block is not None]
     sizes_kw = linear.load_kva.sum(axis=1).real * linear.demand.scales(state)
-    if limits and not ceilings and reading.converged:  # a high voltage may go with any part, and its generation
+    if limits and not ceilings and reading.converged:  # any part might be the cause
         ceilings.append(ceiling(sizes_kw, 1.0))
     return Obstacle(limits, flow.flows, ceilings + [ceiling(sizes_kw, kw) for kw in drained.values()])
 

@@ -2,16 +2,15 @@
 
 from collections import Counter, defaultdict
 
-import numpy as np
-
 from gridmend.grid.limits import Reading
 from gridmend.planner.arcs import Arc, Arcs, Feeding
 from gridmend.planner.backfeeding import backfeeding_arcs
+from gridmend.planner.first.margin import balanced, strain
 from gridmend.planner.first.obstacles import Obstacle, find_obstacle
 from gridmend.planner.first.sections import Ceiling, Section, Sections
 from gridmend.planner.islands import drained_kw
 from gridmend.planner.linear.network import LinearNetwork
-from gridmend.planner.objective import MARGIN_PU, PlanObjective
+from gridmend.planner.objective import PlanObjective
 from gridmend.planner.scope import SUPPLY
 from gridmend.planner.target import Shortfall, Target
 from gridmend.planner.verify.verifier import Failure, Verifier
@@ -48,12 +47,15 @@ class FirstPlan:
         return [block for section in self._chosen if self._arcs.is_usual(section.entry) for block in section.feeding]
 
     def propose(self, to_beat: float) -> Target | None:
-        feeding, reading = dict(self._arcs.present), self._rough.reading
+        feeding: Feeding = self._arcs.present
+        reading = self._rough.reading
         self._chosen = []
         while found := self._best_section(feeding, reading):
             section, reading = found
             self._chosen.append(section)
-            feeding |= section.feeding
+            feeding = {**feeding, **section.feeding}
+        if feeding.keys() >= {block for block, loads in self._arcs.dark_loads.items() if loads} - {SUPPLY}:
+            feeding, reading = balanced(self._rough, self._arcs, feeding, reading)
         state = self._arcs.final_state(feeding, {})
         if self._switched_off:
             fuller = self._arcs.final_state(feeding, dict.fromkeys(self._switched_off, True))
@@ -108,7 +110,7 @@ class FirstPlan:
                 safe.append((section, reading))
             elif smaller := self._largest(section.entry, feeding):
                 untried.append(smaller)
-        return min(safe, key=lambda found: self._strain(before, found[1]), default=None)
+        return min(safe, key=lambda found: strain(self._rough, before, found[1]), default=None)
 
     def _largest(self, entry: Arc, feeding: Feeding) -> Section | None:
         if self._failures[entry] >= _TRIES:
@@ -119,12 +121,6 @@ class FirstPlan:
         """Healthy load comes first, and a feeder's own breaker before any tie."""
         is_urgent = section.value > self._objective.outage
         return is_urgent, self._arcs.is_usual(section.entry), round(section.value, 6)
-
-    def _strain(self, before: Reading, after: Reading) -> float:
-        """How near a pickup takes the nearest limit, of those that it moves."""
-        scale = np.where(self._linear.table.is_voltage, 1 / MARGIN_PU, 1.0)
-        is_moved = after.stress * scale > before.stress * scale + 0.01
-        return float(((after.stress - self._rough.allowed) * scale)[is_moved].max(initial=-np.inf))
 
     def _try(self, feeding: Feeding, section: Section) -> Reading | None:
         """The reading with this section live, if that is safe."""

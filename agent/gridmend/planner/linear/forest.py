@@ -1,49 +1,40 @@
 """Trees of buses, numbered so that flows and voltage drops are prefix sums."""
 
 from collections.abc import Iterable, Sequence
-from itertools import chain
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gridmend.planner.linear.wiring import Indices, Wiring
+
 Complexes = NDArray[np.complex128]
-Indices = NDArray[np.intp]
-Neighbours = Sequence[Sequence[tuple[int, int, int]]]  # for each bus: (edge, other bus, +1 if the edge leaves it)
 Number = TypeVar("Number", np.float64, np.complex128)
 
 
 class Forest:
     """What the roots reach over conducting edges. An edge that would close a loop is left out, and carries nothing."""
 
-    def __init__(self, neighbours: Neighbours, conducts: Sequence[bool], roots: Iterable[int]) -> None:
-        self._bus_count, self._edge_count = len(neighbours), len(conducts)
-        seen = [False] * self._bus_count
-        visits: list[tuple[int, int, int, int]] = []  # bus, edge from its parent, sign, parent's place
-        for root in roots:
-            stack = [] if seen[root] else [(root, -1, 0, -1)]
-            seen[root] = True
-            while stack:
-                visit = stack.pop()
-                place = len(visits)
-                visits.append(visit)
-                for edge, other, sign in neighbours[visit[0]]:
-                    if conducts[edge] and not seen[other]:
-                        seen[other] = True
-                        stack.append((other, edge, sign, place))
-        sizes = [1] * len(visits)
-        for place in range(len(visits) - 1, 0, -1):
-            if (parent := visits[place][3]) >= 0:
-                sizes[parent] += sizes[place]
-        self.visits = visits
-        self.buses, edges, signs, _ = np.fromiter(chain.from_iterable(visits), np.intp).reshape(-1, 4).T
+    def __init__(self, wiring: Wiring, closed: Iterable[int], roots: Iterable[int]) -> None:
+        self._bus_count, self._edge_count = wiring.bus_count, wiring.edge_count
+        self._walk = walk = wiring.walk(closed, roots)
+        self.buses = walk.buses
         self._place: Indices = np.full(self._bus_count, -1)
-        self._place[self.buses] = places = np.arange(len(visits))
-        below_root = edges >= 0
-        self._edges, self._signs = edges[below_root], signs[below_root, None]
+        self._place[self.buses] = places = np.arange(len(self.buses))
+        below_root = walk.edges >= 0
+        self._edges, self._signs = walk.edges[below_root], walk.signs[below_root, None]
+        self._first, self._beyond = places[below_root], (places + walk.sizes)[below_root]
         self._row: Indices = np.full(self._edge_count, -1)
         self._row[self._edges] = np.arange(len(self._edges))
-        self._first, self._beyond = places[below_root], (places + np.array(sizes, dtype=np.intp))[below_root]
+
+    @cached_property
+    def visits(self) -> list[tuple[int, int, int, int]]:
+        """Depth first: each bus, the edge from its parent, that edge's sign, and the parent's place in this list."""
+        walk = self._walk
+        return list(
+            zip(walk.buses.tolist(), walk.edges.tolist(), walk.signs.tolist(), walk.parents.tolist(), strict=True)
+        )
 
     def flows(self, demand: Complexes) -> Complexes:
         """Each edge's flow, from its first bus to its second, when the roots supply `demand` at each bus."""
@@ -90,9 +81,6 @@ class Forest:
 
     def path(self, bus: int) -> list[tuple[int, int]]:
         """The (edge, sign) pairs from a bus up to its root. The sign is +1 if the edge points away from the root."""
-        steps = []
-        place = int(self._place[bus])
-        while place >= 0 and self.visits[place][1] >= 0:
-            _, edge, sign, place = self.visits[place]
-            steps.append((edge, sign))
-        return steps
+        place = self._place[bus]
+        above = np.flatnonzero((self._first <= place) & (place < self._beyond))[::-1]
+        return list(zip(self._edges[above].tolist(), self._signs[above, 0].tolist(), strict=True))

@@ -11,7 +11,8 @@ from gridmend.grid.demand import Demand
 from gridmend.grid.limits import LimitTable
 from gridmend.grid.network import Branch, Der, Network, Nodes, Shunt, Source
 from gridmend.grid.snapshot import Snapshot
-from gridmend.planner.linear.forest import Complexes, Forest, Indices
+from gridmend.planner.linear.forest import Complexes, Forest
+from gridmend.planner.linear.wiring import Indices, Wiring
 
 _PHASOR = np.exp(-2j * np.pi / 3 * np.arange(3))
 _SERVICE_KV = 1.0
@@ -29,13 +30,13 @@ class LinearNetwork:
         self.bus_zone = np.array(zones, dtype=np.intp)
         self.edge: dict[str, int] = {}
         self.ends: list[tuple[int, int]] = []
-        self.neighbours: list[list[tuple[int, int, int]]] = [[] for _ in self.bus]
         self._branches: list[list[Branch]] = []
         self._always_conducts: list[bool] = []
-        self._forests = lru_cache(maxsize=2)(self._grow_forest)
+        self._forests = lru_cache(maxsize=8)(self._grow_forest)
         self._add_branches()
         for name, supply in supplies.items():
             self.edge[name] = self._add_edge(name, supply.bus, [], conducts=False)
+        self._wiring = Wiring(len(self.bus), self.ends, self._always_conducts)
         self.first_bus: Indices = np.array([first for first, _ in self.ends], dtype=np.intp)
         self._frames = self._primary_frames()
         self.drop = np.zeros((len(self.ends), 3, 3), dtype=complex)  # fall in squared pu voltage for each kVA
@@ -62,10 +63,7 @@ class LinearNetwork:
         return self._forests(frozenset(closed), tuple(roots))
 
     def _grow_forest(self, closed: frozenset[str], roots: tuple[int, ...]) -> Forest:
-        conducts = list(self._always_conducts)
-        for name in closed:
-            conducts[self.edge[name]] = True
-        return Forest(self.neighbours, conducts, roots)
+        return Forest(self._wiring, {self.edge[name] for name in closed}, roots)
 
     def losses(self, snapshot: Snapshot) -> Complexes:
         """At each bus, in proportion to its zone's measured load."""
@@ -82,8 +80,6 @@ class LinearNetwork:
     def _add_edge(self, first: str, second: str, branches: list[Branch], *, conducts: bool) -> int:
         edge, ends = len(self.ends), (self.bus[first], self.bus[second])
         self.ends.append(ends)
-        self.neighbours[ends[0]].append((edge, ends[1], 1))
-        self.neighbours[ends[1]].append((edge, ends[0], -1))
         self._branches.append(branches)
         self._always_conducts.append(conducts)
         return edge

@@ -7,8 +7,9 @@ import numpy as np
 
 from gridmend.grid.limits import Floats
 from gridmend.planner.arcs import Arc
-from gridmend.planner.linear.forest import Complexes, Indices
+from gridmend.planner.linear.forest import Complexes
 from gridmend.planner.linear.network import LinearNetwork
+from gridmend.planner.linear.wiring import Indices
 from gridmend.planner.milp import Terms, Variable, values
 from gridmend.planner.scope import SUPPLY, Link
 from gridmend.planner.stage1.model import TopologyModel
@@ -165,7 +166,7 @@ class Flows:
 
     def terms_for(self, weights: Complexes) -> Terms:
         """Re(sum(weights * flows)) over all edges, in the model's variables."""
-        edges = np.flatnonzero(weights.any(axis=1))
+        edges = np.unique(np.flatnonzero(weights.view(float).ravel() != 0) // 6)
         return self.terms_on(edges, weights[edges])
 
     def terms_on(self, edges: Indices, weights: Complexes) -> Terms:

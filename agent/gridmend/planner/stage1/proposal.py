@@ -9,7 +9,6 @@ import networkx as nx
 from pyomo.core import Binary, UnitInterval
 
 from gridmend.grid.limits import Reading
-from gridmend.grid.snapshot import Snapshot
 from gridmend.planner.arcs import Arcs, Feeding
 from gridmend.planner.first.plan import FirstPlan
 from gridmend.planner.linear.network import LinearNetwork
@@ -26,7 +25,8 @@ from gridmend.planner.verify.verifier import Failure, Verifier
 _WORK = 65_000  # in simplex iterations; sending a row to HiGHS counts as one
 _BUSES_AN_ITERATION = 30  # solving so many buses in AC takes about as long as one
 _MAX_NODES = 400
-_TRIMMING_NODES = 60
+_TRIMMING_NODES = 200
+_TELLING_LOADING = 0.3  # a rating that is loaded less is not the one with least margin
 _FEW_PICKUPS = 12  # up to this many load switches are solved together with the topology
 
 
@@ -46,15 +46,13 @@ class Stage1:
         self._solver = Solver(self._milp.model, deadline)
         self._choice: Choice  # the last that was proposed
         self._held: _Held | None = None
-        self._first_end: Snapshot | None = None
         self._reclosed: list[int] = []
         self._rows_sent = 0
         self._open_bound = math.inf  # of the last solve for a topology, guesses included
         self.bound = math.inf  # on the value of any safe state
 
-    def start_from(self, first: FirstPlan, end: Snapshot) -> None:
-        """Restores no less than the first plan does by its `end`, and knows what stood in its way."""
-        self._first_end, restored = end, self._objective.restored(end)
+    def start_from(self, first: FirstPlan, restored: float) -> None:
+        """Restores no less than the first plan did, and knows what stood in its way."""
         self._milp.require([*self._milp.restored, (0.0, self._milp.one)], at_least=restored - 1e-3)
         self._reclosed = first.reclosed_blocks
         if first.has_backfed:
@@ -75,11 +73,9 @@ class Stage1:
                     break
             elif not (self._cuts.tighten(choice, reading) or self._cuts.discourage(choice, None)):
                 break
-        found = (self._with_more_margin(found[0]) or found) if found else self._first_with_more_margin()
-        self._first_end = None
         if found is None:
             return None
-        self._choice, reading = found
+        self._choice, reading = self._with_more_margin(found[0]) or found
         return Target(self._choice.state, self._choice.value, reading)
 
     def may_do_better(self, value: float) -> bool:
@@ -142,14 +138,6 @@ class Stage1:
         with _fixed(unused):
             return self._screened(self._objective.load_switch, _TRIMMING_NODES, to_beat, _WORK * 3 // 2)
 
-    def _first_with_more_margin(self) -> tuple[Choice, Reading] | None:
-        """The first plan fills one tie to the brim before it turns to the next."""
-        arcs, end = self._milp.arcs, self._first_end
-        if end is None or not arcs.is_whole(end):
-            return None
-        same = self._trimmed(arcs.feeding_in(end), -math.inf)
-        return self._with_more_margin(same) if same else None
-
     def _with_more_margin(self, choice: Choice) -> tuple[Choice, Reading] | None:
         """Where supplies share all the dark load, moves the open points between them to where most margin is left."""
         milp, verifier = self._milp, self._verifier
@@ -157,7 +145,7 @@ class Stage1:
         is_shared = sum(is_closed for _, is_closed in ties) > 1 and milp.arcs.is_whole(choice.state)
         if not is_shared or choice.state.commanded:
             return None
-        self._cuts.ratings.anticipate(choice.flows, share=0.0)
+        self._cuts.ratings.anticipate(choice.flows, share=_TELLING_LOADING)
         with _fixed([*ties, *((picked, True) for picked in milp.pickups.values()), (milp.margin, None)]):
             wider = self._screened(self._objective.margin / 100, _TRIMMING_NODES, choice.value - 1e-6, _WORK)
         if wider is None or wider.feeding == choice.feeding:

@@ -58,10 +58,12 @@ class Stage2:
         *,
         to_normal: bool,
     ) -> None:
-        """Each order is rehearsed before `rough`, if that is not `verifier` itself."""
+        """`rough` may judge on a screen. `verifier` has the last word."""
         self._linear, self._network, self._verifier, self._rough = linear, linear.network, verifier, rough
         self._isolated, self._objective, self._deadline, self._to_normal = isolated, objective, deadline, to_normal
         self.start = isolated.snapshot
+        # Without local controls an order seldom fails, and the whole model is quick.
+        self._rehearser = rough if verifier.whole.controls.targets else verifier
 
     def _changes(self, end: Snapshot) -> Changes:
         return Changes(self._network, self.start, end, to_normal=self._to_normal)
@@ -113,9 +115,9 @@ class Stage2:
         for _ in range(_MAX_REORDERINGS):
             if (jobs := ordering.solve()) is None:
                 break
-            trial, number, failed = self._attempt(jobs, self._rough)
-            is_doubtful = failed is None or (failed.reading and self._rough.may_be_wrong(failed.reading))
-            if is_doubtful and self._rough is not self._verifier:
+            trial, number, failed = self._attempt(jobs, self._rehearser)
+            is_doubtful = failed is None or (failed.reading and self._rehearser.may_be_wrong(failed.reading))
+            if is_doubtful and self._rehearser is not self._verifier:
                 trial, number, failed = self._attempt(jobs, self._verifier)
             if failed is None:
                 later = sorted((section for section in sections if turn[section]), key=turn.__getitem__)
