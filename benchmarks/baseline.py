@@ -73,7 +73,7 @@ class Baseline:
             above = (
                 bus
                 if bus in primary
-                else next(other for _, other, _ in self.linear.neighbours[bus] if other in primary)
+                else next(other for ends in self.linear.ends if bus in ends for other in ends if other in primary)
             )
             if above in buses:
                 found[name] = (above, kva)

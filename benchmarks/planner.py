@@ -7,6 +7,8 @@ python -m benchmarks.planner --feeders FOLDER         # the public systems too, 
 import argparse
 import gc
 import os
+import subprocess
+import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -17,14 +19,17 @@ from pyomo.common.gc_manager import PauseGC
 
 from benchmarks.baseline import Baseline
 from benchmarks.synthetic import fault_in, write_system
+from gridmend.dss.loading.reader import load_model
 from gridmend.grid.plan import Plan
+from gridmend.grid.site_file import read_site
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import just_tripped, operate
 from gridmend.planner import Planner
 from gridmend.planner.accuracy import linear_error
+from gridmend.study.contingencies import contingencies
 
 REPEATS = 3
-PARTS = ("scaling", "paper", "ieee9500", "accuracy", "baseline")
+PARTS = ("scaling", "paper", "hard", "loading", "ieee9500", "first", "accuracy", "baseline")
 
 
 class Case(NamedTuple):
@@ -39,24 +44,15 @@ _SCENARIOS = (
     (("b_193_195", "d_105_191"), ("b_sw_223_261", "d_sw_223_261")),
 )
 PAPER = {
-    f"paper-{number}{variant}": Case(f"pnnl-1069/site{variant}.toml", *scenario)
+    f"Scenario {number}{' with DG' * bool(variant)}": Case(f"pnnl-1069/site{variant}.toml", *scenario)
     for variant in ("", "-dg")
     for number, scenario in enumerate(_SCENARIOS, 1)
 }
-IEEE_9500 = {
-    f"ieee9500 {fault}": Case("ieee-9500/site.toml", (fault,), (f"{tripped}_sw",))
-    for fault, tripped in (
-        ("ln2000901-1", "hvmv69s2b2"),
-        ("ln5987955-2", "ln3693186"),
-        ("ln6201696-2", "ln0863704"),
-        ("ln6259996-1", "v9111_48332"),
-        ("ln5714974-1", "hvmv69s1b2"),
-        ("ln5895816-3", "ln0108145"),
-        ("ln5863823-1", "hvmv69s2b2"),
-        ("ln6141147-1", "hvmv69s2b2"),
-        ("ln5860423-3", "ln4641075"),
-    )
+HARD = {
+    **{f"weak-ties-{n}": Case(f"weak-ties/{n}/site.toml", ("s3",), ("s2",)) for n in (3, 4, 8, 15, 21, 27)},
+    **{f"bw33-{at}": Case("baran-wu-33/site.toml", (at,), ("l1_2",)) for at in ("l3_4", "l7_8", "l28_29", "l30_31")},
 }
+LARGE_SITE = "ieee-9500/site-breakers.toml"
 
 open_planner = cache(Planner.open)
 
@@ -70,21 +66,72 @@ def prepare(folder: Path, case: Case) -> tuple[Planner, Snapshot]:
 def timed(name: str, planner: Planner, snapshot: Snapshot) -> Plan:
     """The run with the median time. Every run must give the same steps."""
     plans = sorted((planner.plan(snapshot) for _ in range(REPEATS)), key=lambda plan: plan.timing.total_s)
-    plan, timing = plans[REPEATS // 2], plans[REPEATS // 2].timing
     differs = len({tuple((step.at_s, step.device, step.action) for step in other.steps) for other in plans}) > 1
+    report(name, plans[REPEATS // 2], "  NOT REPEATABLE" * differs)
+    return plans[REPEATS // 2]
+
+
+def report(name: str, plan: Plan, remark: str = "") -> None:
+    timing = plan.timing
     print(
         f"{name:22} {timing.total_s:5.2f} s (Stage 1 {timing.stage1_s:.2f}, Stage 2 {timing.stage2_s:.2f},"
         f" AC {timing.verify_s:.2f})  {plan.restored_kw:7.1f} of {plan.outage_kw:7.1f} kW  gap {plan.gap:.1%}"
-        f"{'  cut short' * plan.cut_short}{'  NOT REPEATABLE' * differs}",
+        f"{'  cut short' * plan.cut_short}{remark}",
         flush=True,
     )
-    return plan
 
 
 def time_cases(folder: Path, cases: dict[str, Case]) -> dict[str, float]:
     seconds = {name: timed(name, *prepare(folder, case)).timing.total_s for name, case in cases.items()}
     print(f"median {median(seconds.values()):.2f} s, longest {max(seconds.values()):.2f} s\n")
     return seconds
+
+
+def every_zone(planner: Planner) -> dict[str, Snapshot]:
+    return {case.zones[0]: just_tripped(planner.network, case.faults) for case in contingencies(planner.network)}
+
+
+def time_every_zone(folder: Path) -> None:
+    planner = open_planner(folder / LARGE_SITE)
+    plans = {zone: planner.plan(state) for zone, state in every_zone(planner).items()}
+    seconds = sorted(plan.timing.total_s for plan in plans.values())
+    for zone, plan in sorted(plans.items(), key=lambda item: -item[1].timing.total_s)[:10]:
+        report(zone, plan)
+    print(
+        f"{len(plans)} zones: median {median(seconds):.2f} s, longest {seconds[-1]:.2f} s,"
+        f" {sum(each > 3 for each in seconds)} over 3 s, {sum(plan.cut_short for plan in plans.values())} cut short,"
+        f" {sum(plan.restored_kw for plan in plans.values()):,.0f} kW restored in all\n"
+    )
+
+
+def time_loading(folder: Path) -> None:
+    """Each in a new process, since a model that has loaded once is not vetted again."""
+    program = (
+        "import sys, time; from gridmend.planner import Planner;"
+        " began = time.perf_counter(); Planner.open(sys.argv[1]); print(time.perf_counter() - began)"
+    )
+    command = [sys.executable, "-c", program, str(folder / LARGE_SITE)]
+    seconds = [
+        float(subprocess.run(command, capture_output=True, check=True).stdout.split()[-1]) for _ in range(REPEATS)
+    ]
+    print(f"loading {LARGE_SITE} takes {median(seconds):.2f} s\n")
+
+
+def compare_with_first_plans(folder: Path) -> None:
+    """A fault in each zone of each public site, planned in full and with no time to search."""
+    for path in sorted(folder.rglob("site*.toml")):
+        planner, site = Planner.open(path), read_site(path)
+        policy = site.policy.model_copy(update={"solve_limit_s": 1e-9})
+        hurried = Planner(*load_model(site.model_copy(update={"policy": policy})))
+        pairs = [(hurried.plan(state), planner.plan(state)) for state in every_zone(planner).values()]
+        first_kw, full_kw = (sum(plan.restored_kw for plan in plans) for plans in zip(*pairs, strict=True))
+        print(
+            f"{path.relative_to(folder)!s:32} {len(pairs):4} faults:"
+            f" first plans restore {first_kw / max(full_kw, 1):.1%} as much,"
+            f" in {max(first.timing.total_s for first, _ in pairs):.2f} s at most;"
+            f" {sum(full.restored_kw < first.restored_kw for first, full in pairs)} restore less than their first",
+            flush=True,
+        )
 
 
 def time_scaling() -> None:
@@ -147,7 +194,10 @@ def main() -> None:
     parts = {
         "scaling": time_scaling,
         "paper": lambda: time_cases(options.feeders, PAPER),
-        "ieee9500": lambda: time_cases(options.feeders, IEEE_9500),
+        "hard": lambda: time_cases(options.feeders, HARD),
+        "loading": lambda: time_loading(options.feeders),
+        "ieee9500": lambda: time_every_zone(options.feeders),
+        "first": lambda: compare_with_first_plans(options.feeders),
         "accuracy": lambda: report_accuracy(options.feeders),
         "baseline": lambda: time_baseline(options.feeders, options.cap_s),
     }
