@@ -4,6 +4,8 @@ import random
 
 import pytest
 
+from gridmend.dss.loading.reader import load_model
+from gridmend.grid.site_file import read_site
 from gridmend.grid.transitions import just_tripped
 from gridmend.planner import Planner
 from tests.planner.test_weak_ties import planner_for, weak_system
@@ -12,13 +14,9 @@ from tests.support.feeders import Feeder, amps_for, commands, plan_for, public_s
 NO_TIME = {"solve_limit_s": 1e-9}
 
 
-def hurried(planner):
-    """The same site, with no time to search."""
-    site = planner.network.site
-    object.__setattr__(
-        planner.network, "site", site.model_copy(update={"policy": site.policy.model_copy(update=NO_TIME)})
-    )
-    return planner
+def hurried(site):
+    """Its planner, with no time to search."""
+    return Planner(*load_model(site.model_copy(update={"policy": site.policy.model_copy(update=NO_TIME)})))
 
 
 def test_with_no_time_it_isolates_recloses_and_closes_a_tie(tmp_path):
@@ -64,11 +62,11 @@ def test_with_no_time_cold_load_that_one_tie_cannot_carry_goes_to_another(tmp_pa
 def test_the_search_only_improves_on_a_first_plan_that_restores_something(tmp_path, seed):
     planner = planner_for(tmp_path, *weak_system(random.Random(seed), dark_buses=12, ties=4))
     searched = plan_for(planner, "line.faulty")
-    assert 0 < plan_for(hurried(planner), "line.faulty").restored_kw <= searched.restored_kw
+    assert 0 < plan_for(hurried(planner.network.site), "line.faulty").restored_kw <= searched.restored_kw
 
 
 def test_with_no_time_the_loss_of_a_substation_line_still_restores_a_feeder():
-    planner = hurried(Planner.open(public_site("ieee-9500", "site-breakers.toml")))
+    planner = hurried(read_site(public_site("ieee-9500", "site-breakers.toml")))
     state = just_tripped(planner.network, ["line.hvmv69s2s3-1"])
     plan = planner.plan(state)
     assert plan.restored_kw == pytest.approx(5434, abs=1)

@@ -61,6 +61,10 @@ def _because(cause: Cause, why: str, limit: str | None = None) -> DarkArea:
     return DarkArea(zones=(), kw=0, cause=cause, why=why, limit=limit)
 
 
+_NOT_WORTH_IT = _because("not-worth-it", "it is worth less than the operations that it needs")
+_OUT_OF_TIME = _because("time-limit", "solve_limit_s ended the search")
+
+
 def _why_no_path(network: Network, end: Snapshot, zone: int, barred: Collection[int]) -> str:
     live = feeds(network, end)
     dark = spread(
@@ -101,39 +105,47 @@ class _InReach:
 
     def why(self, block: int, live_zone: int | None) -> DarkArea:
         """For a dark block, or for the loads that are switched off in one live zone of a block."""
-        objective, findings = self._objective, self._findings
-        loads = [load for load in self._dark(block) if live_zone in (None, self._network.loads[load].zone)]
-        if stuck := self._stuck_open(loads):
-            return _because("no-path", stuck)
-        ways = sorted(self._ways[block], key=len) or [()]
-        worth = sum(objective.of(load) for way in ways[:1] for load in self._loads_on(way) or loads)
-        onward = (load for way in ways[:1] if way for far in self._arcs.beyond(way[-1]) for load in self._dark(far))
-        cheapest = min(objective.closing(way[0].link) if way else objective.load_switch for way in ways)
-        if worth + sum(map(objective.of, set(onward).difference(self._loads_on(ways[0])))) <= cheapest:
+        network, findings = self._network, self._findings
+        loads = [load for load in self._dark(block) if live_zone in (None, network.loads[load].zone)]
+        stuck = {load: why for load in loads if (why := self._why_stuck_open(load))}
+        if stuck and len(stuck) == len(loads):
+            return _because("no-path", f"{loads[0]} is off, and {stuck[loads[0]]}")
+        ways = sorted(self._ways[block], key=len)[:_WAYS_TRIED] or [()]
+        if not any(self._is_worth_trying(way, loads) for way in ways):
             return _NOT_WORTH_IT
+        # More time might have found room by moving load, but would not have made a unit larger.
         if findings.cut_short and not all(way and way[0].is_unit for way in ways):
             return _OUT_OF_TIME
-        obstacles = [self._obstacle(way, loads) for way in ways[:_WAYS_TRIED]]
+        obstacles = [self._obstacle(way, loads) for way in ways]
         if all(obstacles):
             found = {obstacle.why: obstacle for obstacle in obstacles if obstacle}
             return _because("limit", "; ".join(found), next(iter(found.values())).limit)
         way = ways[obstacles.index(None)]
-        if sum(map(objective.of, self._loads_on(way) or loads)) <= self._cost(way):
+        if self._worth(self._loads_on(way) or loads) <= self._cost(way):
             return _NOT_WORTH_IT
-        if findings.cut_short:
-            return _OUT_OF_TIME
+        return _OUT_OF_TIME if findings.cut_short else self._why_not_taken(way)
+
+    def _why_stuck_open(self, load: str) -> str | None:
+        is_closed = self._end.position(self._network, load) == "closed"
+        return None if is_closed else self._end.why_inoperable(self._network, load)
+
+    def _is_worth_trying(self, way: tuple[Arc, ...], loads: list[str]) -> bool:
+        """Whether all the dark load on it and beyond it would pay for its one close."""
+        if not way:
+            return self._worth(loads) > self._objective.load_switch
+        beyond = (load for block in sorted(self._arcs.beyond(way[0])) for load in self._dark(block))
+        return self._worth(beyond) > self._objective.closing(way[0].link)
+
+    def _why_not_taken(self, way: tuple[Arc, ...]) -> DarkArea:
+        """For a way whose final state is safe."""
         devices = {device for arc in way for device in arc.link.devices}
-        failures = [failure for failure in findings.failures if failure.move and failure.move.device in devices]
-        if failure := next(reversed(failures or findings.failures), None):
-            return _because("limit", f"no safe way was found ({failure})")
+        failures = [each for each in self._findings.failures if each.move and each.move.device in devices]
+        if failures:
+            return _because("limit", f"no safe way was found ({failures[-1]})")
         return _because("limit", "no safe way was found to supply it as well")
 
-    def _stuck_open(self, loads: list[str]) -> str | None:
-        reasons = {
-            load: self._end.position(self._network, load) != "closed" and self._end.why_inoperable(self._network, load)
-            for load in loads
-        }
-        return f"{loads[0]} is off, and {reasons[loads[0]]}" if all(reasons.values()) else None
+    def _worth(self, loads: Iterable[str]) -> float:
+        return sum(map(self._objective.of, loads))
 
     def _dark(self, block: int) -> list[str]:
         return [load for load in self._arcs.dark_loads[block] if load in self._end.dark_since]
@@ -191,8 +203,8 @@ class _InReach:
             taps=end.taps,
             commanded=end.commanded,
         )
-        for unit in drained:
-            hours = network.site.policy.island_hours
+        if drained:
+            unit, hours = min(drained), network.site.policy.island_hours
             return _because("limit", f"{unit} has too little stored energy to carry it for {hours:g} hours", unit)
         reading = verifier.probe(state)
         if not reading.converged:
@@ -208,7 +220,3 @@ class _InReach:
         else:
             return _because("limit", f"supplying it would cause {limit}", limit.place)
         return _because("limit", f"{limit.subject} is too small to carry it, at {rating}", limit.place)
-
-
-_NOT_WORTH_IT = _because("not-worth-it", "it is worth less than the operations that it needs")
-_OUT_OF_TIME = _because("time-limit", "solve_limit_s ended the search")
