@@ -15,6 +15,8 @@ from gridmend.planner.linear.network import LinearNetwork
 from gridmend.planner.verify.verifier import Verifier
 
 _WORST_LIMITS = 6
+_NEAR_PU = 0.003
+_OVERSTATED = 0.3  # of a voltage's excess beyond that
 
 
 class Obstacle(NamedTuple):
@@ -60,7 +62,7 @@ def find_obstacle(
 
 def _trusted(linear: LinearNetwork, limit: int, excess: float) -> float:
     """Far beyond a voltage limit, losses and local controls make the excess look larger than it is."""
-    return excess - 0.3 * max(excess - 0.003, 0.0) if linear.table.is_voltage[limit] else excess
+    return excess - _OVERSTATED * max(excess - _NEAR_PU, 0.0) if linear.table.is_voltage[limit] else excess
 
 
 def _linear_stress(linear: LinearNetwork, verifier: Verifier, flow: LinearFlow) -> Floats:

@@ -27,7 +27,11 @@ class Screens:
 
     def __init__(self, linear: LinearNetwork, whole: PowerFlow, fewest_buses: int = FEWEST_BUSES) -> None:
         self._linear, self._whole = linear, whole
-        self._circuit = ReducedCircuit(whole) if len(linear.network.buses) >= fewest_buses else None
+        self._circuit: ReducedCircuit | None = None
+        if len(linear.network.buses) >= fewest_buses:
+            whole.reset()
+            whole.solve(Snapshot())
+            self._circuit = ReducedCircuit(whole)
         self._heads = feeder_heads(linear.network)
         self._normal = whole.control_state()
         network = linear.network
