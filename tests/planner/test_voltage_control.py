@@ -96,3 +96,11 @@ def test_a_return_to_normal_hands_a_regulator_back(tmp_path):
     plan = planner.plan_return(replace(state, faults=frozenset(), restored=frozenset()))
     assert commands(plan)[-1] == "auto transformer.reg"
     assert plan.warnings == ()
+
+
+def test_a_capacitor_that_its_control_has_opened_comes_in_when_the_voltage_falls(tmp_path):
+    feeder = long_tie(*regulator("reg"), "new capacitor.bank bus1=a2 kv=12.47 kvar=900")
+    feeder.add("new capcontrol.c capacitor=bank element=line.a2 type=voltage ptratio=60 onsetting=116 offsetting=119.9")
+    planner = feeder.planner(tmp_path)
+    assert not planner.network.capacitors["capacitor.bank"].normally_closed
+    assert commands(plan_for(planner, "line.a1")) == ["open line.sw_a2", "close line.tie"]

@@ -122,7 +122,7 @@ def compare(folder, seed, dark_buses=9, ties=4):
     return [worth(lines, loads_kva, tree) for tree in (chosen, best, states[0])]
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", [*range(30), 243])  # HiGHS's presolve has called the last one infeasible
 def test_the_plan_is_within_one_percent_of_the_best_state(tmp_path, seed):
     planned, best, unlimited = compare(tmp_path, seed)
     assert best < unlimited, "voltage does not bind on this feeder"

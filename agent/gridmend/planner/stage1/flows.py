@@ -7,6 +7,7 @@ import numpy as np
 
 from gridmend.grid.limits import Floats
 from gridmend.planner.arcs import Arc
+from gridmend.planner.linear.flow import LinearFlow
 from gridmend.planner.linear.forest import Complexes
 from gridmend.planner.linear.network import LinearNetwork
 from gridmend.planner.linear.wiring import Indices
@@ -21,6 +22,7 @@ _UNIT_KVA = 1000  # of a flow variable, which keeps the rows' factors near 1
 _BY_PHASE: Complexes = np.concatenate([np.eye(3, dtype=complex), 1j * np.eye(3, dtype=complex)])
 _EVEN: Complexes = np.array([[1, 1, 1], [1j, 1j, 1j]])
 _FEW_LINKS = 20
+_BEYOND_RATING = 1.15  # no voltage, or overload that was there before, lets more through a rating
 
 
 class Flows:
@@ -58,7 +60,8 @@ class Flows:
         # What a unit of each variable of each link puts on each phase.
         by_link = [self._on_its_phases(link, patterns) for link in self.links]
         self._patterns: Complexes = np.array(by_link, dtype=np.complex128).reshape(len(self.links), *patterns.shape)
-        self._carried = [list(self._flow_only_if_used(link, parts)) for link in self.links]
+        most = self._most_from_a_supply() / _UNIT_KVA - parts.clip(max=0).sum(axis=0)
+        self._carried = [list(self._flow_only_if_used(link, parts, most)) for link in self.links]
         self._variables = [variable for variable, _ in self._scalers] + [x for flows in self._carried for x in flows]
         self._balance(parts)
 
@@ -130,7 +133,22 @@ class Flows:
         self._demand_bus, self._demand_kva, self._demand_scaler = buses[order], kva[order], scalers[order]
         self._demand_place = places[order]
 
-    def _flow_only_if_used(self, link: Link, parts: Floats) -> Iterator[Variable]:
+    def _most_from_a_supply(self) -> float:
+        """The kVA on one phase that the strongest way out of the healthy network lets through, or does now."""
+        linear, arcs = self._linear, self._milp.arcs
+        per_kva = np.full(len(linear.ends), 1e-9)
+        np.maximum.at(per_kva, linear.branch_edge, linear.branch_per_kva.max(axis=1, initial=0.0))
+        most_kva = [np.abs(LinearFlow(linear, self._snapshot).flows[self._edges]).max(initial=0.0)]
+        for arc in (arc for arc in arcs.all if self.tree_of[arc.parent] == SUPPLY != self.tree_of[arc.child]):
+            edge = linear.edge[arc.device]
+            if unit := linear.network.formers.get(arc.device):
+                most_kva.append(max(unit.p_max_kw, unit.q_max_kvar))
+            else:
+                above = [step for step, _ in self.forest.path(linear.ends[edge][1 - arc.end])]
+                most_kva.append(1 / per_kva[[edge, *above]].max())
+        return _BEYOND_RATING * float(max(most_kva))
+
+    def _flow_only_if_used(self, link: Link, parts: Floats, ceiling: Floats) -> Iterator[Variable]:
         """A variable for each pattern, from the link's first end to its second, within what could lie beyond it."""
         milp, blocks = self._milp, np.array([block for _, block in self._scalers])
         least: list[tuple[Floats, Variable]] = []
@@ -139,6 +157,7 @@ class Flows:
             beyond = parts[np.isin(blocks, list(milp.arcs.beyond(arc)))]
             own = parts[self._live[arc.child]]
             low, high = beyond.clip(max=0).sum(axis=0) + own.clip(min=0), beyond.clip(min=0).sum(axis=0)
+            high = np.minimum(high, ceiling)
             least.append((low if arc.end else -high, milp.used[arc]))
             most.append((high if arc.end else -low, milp.used[arc]))
         for pattern in range(parts.shape[1]):
