@@ -1,12 +1,8 @@
 """What protection does between a first shot and a close that holds, and what the agent may make of it."""
 
-from dataclasses import replace
-from types import SimpleNamespace
-
 import pytest
 
-from gridmend.control.events import Disconnected
-from gridmend.grid.gateway import Gateway
+from gridmend.control.events import Disconnected, Sampled
 from gridmend.messages.outbound import PlanMessage
 from tests.support.bench import Bench
 from tests.support.feeders import Feeder, amps_for
@@ -101,13 +97,12 @@ def test_a_trip_that_an_opening_above_explains_is_put_back_whatever_its_clock_sa
 
 @pytest.mark.parametrize(("has_dialect", "reasons"), [(False, ["located"]), (True, ["opened", "located"])])
 def test_a_breaker_that_shows_only_points_may_have_closed_and_tripped_between_two_reports(town, has_dialect, reasons):
-    points = [{"point": "brk", "device": "line.brk_a", "signal": "position", "channel": "town/rtu"}]
-    gateway = Gateway.model_validate({"dialect": "sparkplug", "points": points})
-    site = town.network.site.model_copy(update={"gateway": gateway if has_dialect else None})
-    bench = Bench(SimpleNamespace(network=replace(town.network, site=site), plan=town.plan, check=town.check))
+    bench = Bench(town)
     bench.strike("line.a4", "line.brk_a")
     bench.obey()
     assert bench.commands() == ["open line.sw_a4", "close line.brk_a"]
+    if has_dialect:
+        bench.feed(Sampled(bench.state.command_id))
     bench.wait(90)
     bench.status("line.brk_a", "open")
     assert (bench.reasons("a1"), bench.commands()) == (reasons, [] if has_dialect else ["close line.brk_a"])

@@ -11,7 +11,7 @@ from gridmend.files.errors import InputError
 from gridmend.gateways import dialect_for
 from gridmend.gateways.coverage import coverage_findings
 from gridmend.sim.demo_site import DEMO_SITE
-from tests.support.dialects import network_with
+from tests.support.dialects import network_with, with_policy
 from tests.support.outside import ROOT
 
 EXAMPLES = ROOT / "deploy" / "gateways"
@@ -21,7 +21,7 @@ BARE = CHANNEL + 'topic = "{point}"\ncommand_topic = "set/{point}"\n'
 GOOD = f"a {SW} position single-point"
 
 
-@pytest.mark.parametrize("site", [DEMO_SITE, EXAMPLES / "kepware.toml", EXAMPLES / "sparkplug.toml"])
+@pytest.mark.parametrize("site", [DEMO_SITE, *sorted(EXAMPLES.glob("*.toml"))])
 def test_the_shipped_sites_have_no_findings(site):
     assert coverage_findings(load_site(site)[0]) == []
 
@@ -83,3 +83,17 @@ def test_the_agent_does_not_start_on_a_mistake(table, points, message):
     with pytest.raises(InputError) as refusal:
         dialect_for(network_with(table, points))
     assert message in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("keys", "policy", "warns"),
+    [
+        ("", {}, True),
+        ('will_topic = "lwt"\nonline_payload = 1', {}, False),
+        ("max_silence_s = 30", {}, False),
+        ("", {"max_status_age_s": 30}, False),
+    ],
+)
+def test_a_channel_with_no_way_to_notice_a_dead_gateway_is_a_warning(keys, policy, warns):
+    found = coverage_findings(with_policy(network_with(BARE + keys, GOOD), **policy))
+    assert any(problem.code == "gateway-without-liveness" for problem in found) is warns

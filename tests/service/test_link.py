@@ -1,9 +1,11 @@
 import socket
+import threading
 from dataclasses import replace
 
 import pytest
 
 from gridmend.files.errors import InputError
+from gridmend.service import connection, subscribing
 from gridmend.service.broker import Broker
 from gridmend.service.link import Link, Message
 from gridmend.sim.broker import embedded_broker
@@ -109,3 +111,76 @@ def test_a_password_in_the_address_is_refused_and_not_repeated(url):
     with pytest.raises(InputError) as refusal:
         Broker.from_url(url)
     assert "s3cret" not in str(refusal.value)
+
+
+def retain(broker, topics, payload):
+    with Link(broker, "field") as field:
+        for number, topic in enumerate(topics, 1):
+            assert field.publish(topic, payload, qos=0 if number % 5000 else 1, retain=True)
+            assert number % 5000 or field.flush(60)
+
+
+def test_30_000_retained_messages_come_whole_from_a_default_mosquitto(mosquitto):
+    topics = [f"status/{number // 100}/line.sw_{number}" for number in range(30_000)]
+    retain(mosquitto.broker, topics, b"x" * 150)
+    with Listener(mosquitto.broker, "status/#") as late:
+        assert sorted(message.topic for message in late.messages) == sorted(topics)
+
+
+def test_many_topics_are_subscribed_to_in_groups_that_fit_the_brokers_queue(mosquitto):
+    topics = [f"status/{number}" for number in range(5000)]
+    retain(mosquitto.broker, topics, b"x" * 8000)
+    with Listener(mosquitto.broker, *topics) as late:
+        assert len(late.messages) == len(topics)
+
+
+def test_a_broker_that_drops_retained_messages_is_named_as_the_cause(mosquitto, monkeypatch):
+    retain(mosquitto.broker, (f"status/{number}" for number in range(5000)), b"x" * 20_000)
+    monkeypatch.setattr(connection, "HANDSHAKE_S", 3)
+    is_sent = threading.Event()
+
+    def stall_until_it_has_dropped_some(_):
+        is_sent.is_set() or wait_until(lambda: "being dropped" in mosquitto.log.read_text())
+        is_sent.set()
+
+    monkeypatch.setattr(subscribing, "MAX_READINGS", 2)  # a third might be lucky
+    with pytest.raises(InputError, match=r"retained messages on status/#.*max_queued_messages"):
+        Link(mosquitto.broker, "late", subscriptions=["status/#"], on_message=stall_until_it_has_dropped_some).connect()
+
+
+def test_no_more_messages_are_in_flight_than_the_broker_takes():
+    """The broker is played by hand, since Mosquitto answers too fast to tell."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        link = Link(Broker("127.0.0.1", server.getsockname()[1], mqtt_version="5"), "test")
+        link.start()
+        client, _ = server.accept()
+        with client:
+            client.settimeout(60)
+            client.recv(999)
+            client.sendall(bytes([0x20, 6, 0, 0, 3, 0x21, 0, 2]))  # CONNACK, with a Receive Maximum of 2
+            wait_until(lambda: link.is_up)
+            for _ in range(10):
+                link.publish("t", "counted", qos=1)
+            link.publish("t", "last")
+            received = b""
+            while b"last" not in received:
+                received += client.recv(999)
+        link.close()
+    assert received.count(b"counted") == 2
+
+
+@pytest.mark.parametrize(("version", "plain_may_be_replay"), [("5", False), ("3.1.1", True)])
+def test_a_live_message_shows_whether_its_sender_had_it_retained(mosquitto, version, plain_may_be_replay):
+    broker, heard = replace(mosquitto.broker, mqtt_version=version), []
+    with Link(broker, "field") as field:
+        field.publish("a", "stored", qos=1, retain=True)
+        assert field.flush(60)
+        with Link(broker, "test", subscriptions=["a"], on_message=heard.append, tells_replays=True):
+            field.publish("a", "kept", retain=True)
+            field.publish("a", "plain")
+            wait_until(lambda: len(heard) == 3)
+    assert [(it.retained, it.may_be_replay) for it in heard] == [
+        (True, True),
+        (False, True),
+        (False, plain_may_be_replay),
+    ]

@@ -33,6 +33,11 @@ def network_with(table, lines="", /, **settings):
     return replace(_demo(), site=_demo().site.model_copy(update={"gateway": gateway}))
 
 
+def with_policy(network, **policy):
+    site = network.site
+    return replace(network, site=site.model_copy(update={"policy": site.policy.model_copy(update=policy)}))
+
+
 class Edge:
     """Each method returns what the agent would hear: (kind, device, fields), without the time."""
 
@@ -41,13 +46,13 @@ class Edge:
         self.will = self.dialect.will(self.now_s)
         self.connect()
 
-    def connect(self):
-        return self._note(self.dialect.connected(self.now_s))
+    def connect(self, offline=()):
+        return self._note(self.dialect.connected(self.now_s, offline))
 
-    def hear(self, topic, payload, retain=False):
+    def hear(self, topic, payload, retain=False, **flags):
         if not isinstance(payload, bytes):
             payload = (payload if isinstance(payload, str) else json.dumps(payload)).encode()
-        return self._note(self.dialect.receive(Packet(topic, payload, retain=retain), self.now_s))
+        return self._note(self.dialect.receive(Packet(topic, payload, retain=retain, **flags), self.now_s))
 
     def command(self, device, action, value=None):
         command = Command(
@@ -67,7 +72,8 @@ class Edge:
         return self._note(self.dialect.tick(self.now_s))
 
     def _note(self, translation):
-        self.sent, self.native = translation.publish, translation.native
+        self.sent, self.native = translation.publish + translation.commands, translation.native
+        self.notices = translation.notices
         self.codes = [notice.code for notice in translation.notices]
         self.messages = [parse_inbound("millbrook", packet.topic, packet.payload) for packet in translation.native]
         hidden = {"ts", "device", "command_id", "reason"}

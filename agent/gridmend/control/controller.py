@@ -5,7 +5,18 @@ Each turn runs the same stages: facts, trips, incidents, holds and permits, the 
 
 from gridmend.control import invariants, operator
 from gridmend.control.effects import Dropped, Effect
-from gridmend.control.events import Connected, Disconnected, Event, Inhibited, Permitted, Received, Started, Tick
+from gridmend.control.events import (
+    Connected,
+    Disconnected,
+    Event,
+    GatewaysOffline,
+    Inhibited,
+    Permitted,
+    Received,
+    Sampled,
+    Started,
+    Tick,
+)
 from gridmend.control.facts import intake
 from gridmend.control.facts.clocks import MAX_TRIP_AGE_S
 from gridmend.control.facts.intake import News
@@ -43,6 +54,10 @@ class Controller:
     def is_mid_transfer(self) -> bool:
         """Whether healthy load is, or may be, cut off, and the agent is still at work to bring it back."""
         return self._memory.work.transfer is not None and self._memory.status.phase in WORKING
+
+    @property
+    def offline_gateways(self) -> tuple[str, ...]:
+        return self._memory.link.offline_gateways
 
     def handle(self, event: Event, now_s: float) -> list[Effect]:
         turn = self._turn(now_s)
@@ -101,6 +116,12 @@ class Controller:
                 self._lose_link(turn, turn.now_s)
             case Inhibited() | Permitted():
                 memory.stops.inhibit(event.code, event.reason if isinstance(event, Inhibited) else None)
+            case GatewaysOffline():
+                memory.link.note_offline(event.names)
+                return News.NOTED
+            case Sampled():
+                memory.commands.note_sampled(event.command_id)
+                return News.NOTED
             case _:
                 return News.DECISIVE if memory.work.take_answer(turn, event) else News.NONE
         return News.DECISIVE

@@ -78,7 +78,34 @@ class Permitted:
     code: InhibitCode
 
 
-Event = Started | Connected | Disconnected | Received | Tick | Planned | Checked | PlannerFailed | Inhibited | Permitted
+@dataclass(frozen=True, slots=True)
+class GatewaysOffline:
+    """The dialect's gateways that are offline now. The controller keeps them for the next process."""
+
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Sampled:
+    """The dialect only samples the position of this command's device, which may move and move back unseen."""
+
+    command_id: str
+
+
+Event = (
+    Started
+    | Connected
+    | Disconnected
+    | Received
+    | Tick
+    | Planned
+    | Checked
+    | PlannerFailed
+    | Inhibited
+    | Permitted
+    | GatewaysOffline
+    | Sampled
+)
 
 # These names are part of the journal's format.
 _NAMES: dict[type[Event], str] = {
@@ -91,6 +118,8 @@ _NAMES: dict[type[Event], str] = {
     PlannerFailed: "planner-failed",
     Inhibited: "inhibited",
     Permitted: "permitted",
+    GatewaysOffline: "gateways-offline",
+    Sampled: "sampled",
 }
 _ADAPTERS: dict[str, TypeAdapter[Any]] = {name: TypeAdapter(event) for event, name in _NAMES.items()}
 

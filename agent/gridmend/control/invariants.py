@@ -18,7 +18,7 @@ def why_broken(picture: Picture, alarms: Mapping[str, Alarm]) -> str | None:
     turn, memory = picture.turn, picture.memory
     noticed = {alarm.device for alarm in alarms.values()}.union(*(incident.causes for incident in memory.incidents))
     for element in memory.faults.standing:
-        is_new = turn.now_s < memory.faults.known[element].since_s + turn.policy.ack_timeout_s
+        is_new = turn.now_s < memory.faults.known[element].since_s + turn.news_timeout_s
         if not is_new and element not in noticed:
             return f"the fault on {element} has neither an incident nor an alarm"
     if sum(sent.state == "outstanding" for sent in memory.commands.sent.values()) > 1:

@@ -17,6 +17,10 @@ class Link:
     since_s: float = NEVER_S
     last_report_s: float = NEVER_S
     awaited: set[str] = field(default_factory=set)  # devices that were known before the gap
+    offline_gateways: tuple[str, ...] = ()
+
+    def note_offline(self, gateways: tuple[str, ...]) -> None:
+        self.offline_gateways = gateways
 
     def lose(self, turn: Turn, devices: Devices, since_s: float) -> None:
         """Nothing has been heard since `since_s`."""

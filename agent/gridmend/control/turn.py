@@ -89,6 +89,16 @@ class Turn:
     def policy(self) -> Policy:
         return self.network.site.policy
 
+    @property
+    def delay_s(self) -> float:
+        """How long news may wait in a gateway's batch."""
+        return self.network.site.report_delay_s
+
+    @property
+    def news_timeout_s(self) -> float:
+        """How long to wait for news of what has just happened."""
+        return self.policy.ack_timeout_s + self.delay_s
+
     def new_id(self, prefix: str) -> str:
         self.ids.made += 1
         return f"{prefix}{self.ids.made}-{self.ids.run_id}"

@@ -17,5 +17,5 @@ def dialect_for(network: Network) -> Dialect | None:
         return None
     bindings = bind_or_refuse(network, gateway)
     if gateway.dialect == "sparkplug":
-        return Translator(network, gateway, bindings, SparkplugHost(network.name, gateway, bindings))
-    return Translator(network, gateway, bindings, MappedPoints(gateway, bindings))
+        return Translator(network, gateway, bindings, SparkplugHost(network, gateway, bindings))
+    return Translator(network, gateway, bindings, MappedPoints(network.site, gateway, bindings))

@@ -1,12 +1,12 @@
 """Turns a command into writes of points, and the points' answers into acknowledgements."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from gridmend.gateways.bindings import Binding, Meaning
 from gridmend.gateways.dialect import Packet
 from gridmend.gateways.image import Report
-from gridmend.gateways.protocol import PointProtocol, UnwritableError
+from gridmend.gateways.protocol import NotYetWritableError, PointProtocol, UnwritableError
 from gridmend.gateways.signals import CONFIRMATIONS
 from gridmend.grid.plan import Action
 from gridmend.messages.base import timestamp
@@ -43,14 +43,18 @@ class Outcome:
 class Operation:
     """One command, from its selection to the report of the new position."""
 
-    def __init__(self, command: Command, bindings: Sequence[Binding], protocol: PointProtocol) -> None:
+    def __init__(
+        self, command: Command, bindings: Sequence[Binding], protocol: PointProtocol, select_timeout_s: float
+    ) -> None:
         self.command, self._bindings, self._protocol = command, bindings, protocol
         self._writer = writer_for(bindings, command.action)
         self.is_over = False
+        self._select_timeout_s = select_timeout_s
         self._is_selecting = self._has_moved = False
+        self._put_off: Callable[[float], Outcome] | None = None  # what to do once the gateway can be written to
         self._sent_s = self._deadline_s = 0.0
 
-    def begin(self, now_s: float, select_timeout_s: float) -> Outcome:
+    def begin(self, now_s: float) -> Outcome:
         action = self.command.action
         selects = [binding for binding in self._bindings if binding.signal == "select"]
         # A tap has no meaning of its own in a map, and is selected as the regulator's other command is.
@@ -59,13 +63,19 @@ class Operation:
             return self._answer("rejected", now_s, f"the map of the select point has no {action}")
         if select is None or self._writer is None:
             return self._operate(now_s)
-        outcome = self._write(select, next(iter(select.raws)) if action == "tap" else action, now_s)
+        outcome = self._write(select, next(iter(select.raws)) if action == "tap" else action, now_s, self.begin)
+        if self._put_off:
+            return outcome
         self._is_selecting = any(binding.signal == "selected" for binding in self._bindings)
-        self._deadline_s = now_s + select_timeout_s
+        self._deadline_s = now_s + self._select_timeout_s
         if self._is_selecting or self.is_over:
             return outcome
         operated = self._operate(now_s)
         return Outcome(outcome.writes + operated.writes, operated.acks)
+
+    def retry(self, now_s: float) -> Outcome:
+        step, self._put_off = self._put_off, None
+        return step(now_s) if step and not self.is_over else Outcome()
 
     def is_travelling(self, report: Report) -> bool:
         """Whether the report only says that the commanded device is on its way."""
@@ -74,8 +84,8 @@ class Operation:
     def guard(self, report: Report, before: Meaning, now_s: float) -> Outcome:
         """The agent checked its interlocks before the select. If the field has changed since, that check is void."""
         is_news = report.meaning != before and report.meaning != _HARMLESS.get(report.binding.signal, report.meaning)
-        if self._is_selecting and is_news and not self.is_over:
-            reason = f"{report.binding.signal} of {report.binding.device} changed between select and operate"
+        if (self._is_selecting or self._put_off) and is_news and not self.is_over:
+            reason = f"{report.binding.signal} of {report.binding.device} changed before the operate was written"
             return self._answer("rejected", now_s, reason)
         return Outcome()
 
@@ -108,21 +118,24 @@ class Operation:
 
     def _is_about_it(self, report: Report) -> bool:
         is_fresh = not report.is_retained and report.ts_s >= self._sent_s - CLOCK_TOLERANCE_S
-        return not self.is_over and is_fresh and report.binding.device == self.command.device
+        return not (self.is_over or self._put_off) and is_fresh and report.binding.device == self.command.device
 
     def _operate(self, now_s: float) -> Outcome:
         self._is_selecting = False
         action = self.command.action
         if self._writer is None:
             return self._answer("rejected", now_s, f"no point takes the command {action}")
-        return self._write(self._writer, (self.command.value or 0) if action == "tap" else action, now_s)
+        return self._write(self._writer, (self.command.value or 0) if action == "tap" else action, now_s, self._operate)
 
-    def _write(self, binding: Binding, meaning: str | float, now_s: float) -> Outcome:
+    def _write(self, binding: Binding, meaning: str | float, now_s: float, step: Callable[[float], Outcome]) -> Outcome:
         if now_s >= self.command.expires_at.timestamp():
             return self._answer("rejected", now_s, "the command expired before it could be written")
         self._sent_s = now_s
         try:
             return Outcome(writes=[self._protocol.write(binding, binding.raw(meaning), self.command, now_s)])
+        except NotYetWritableError:
+            self._put_off = step
+            return Outcome()
         except UnwritableError as error:
             return self._answer("rejected", now_s, str(error))
 

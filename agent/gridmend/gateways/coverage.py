@@ -7,7 +7,9 @@ from gridmend.files.problems import Problem
 from gridmend.gateways.bindings import Binding, bind, warning
 from gridmend.gateways.commands import writer_for
 from gridmend.gateways.signals import ACTIONS, CONFIRMATIONS, kind_of
+from gridmend.grid.gateway import Gateway
 from gridmend.grid.network import Network
+from gridmend.grid.site import Site
 
 
 def coverage_findings(network: Network) -> list[Problem]:
@@ -21,6 +23,7 @@ def coverage_findings(network: Network) -> list[Problem]:
     for device in sorted(network.remote):
         problems += _remote_problems(network, device, by_device[device])
     problems += _other_problems(network, bindings)
+    problems += _liveness_problems(network.site, network.site.gateway, bindings)
     return sorted(problems, key=lambda problem: problem.severity != "error")
 
 
@@ -53,3 +56,18 @@ def _other_problems(network: Network, bindings: Sequence[Binding]) -> Iterator[P
         if network.switches[device].protective:
             text = "no point reports its lockout, so its trips start no restoration."
             yield warning("device-without-lockout", device, text, "Add a point with the signal lockout.")
+
+
+def _liveness_problems(site: Site, gateway: Gateway, bindings: Sequence[Binding]) -> Iterator[Problem]:
+    read, policy = {binding.channel for binding in bindings if not binding.is_written}, site.policy
+    for name, channel in gateway.channels.items():
+        if name in read and not (channel.will_topic or channel.max_silence_s or policy.max_status_age_s):
+            text = "nothing would show that its gateway is dead, so its last values would be trusted for ever."
+            cure = "Give it will_topic and online_payload, or max_silence_s if it reports at intervals."
+            yield warning("gateway-without-liveness", f"gateway.channels.{name}", text, cure)
+    if policy.max_status_age_s and policy.max_status_age_s <= site.report_delay_s:
+        text = f"it is no longer than the {site.report_delay_s:g} s for which a gateway may hold a report back."
+        yield warning("gateway-slow", "policy.max_status_age_s", text, "Lengthen it, or shorten the interval.")
+    if 0 < policy.max_transfer_s < 3 * site.report_delay_s:
+        text = f"with reports {site.report_delay_s:g} s apart, a transfer may take longer and be undone."
+        yield warning("gateway-slow", "policy.max_transfer_s", text, "Shorten the gateway's interval.")

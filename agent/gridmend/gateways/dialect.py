@@ -1,7 +1,8 @@
 """What the service needs of a gateway dialect. A dialect is pure: packets and the time in, packets out."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 
 class Packet(NamedTuple):
@@ -10,7 +11,9 @@ class Packet(NamedTuple):
     topic: str
     payload: bytes
     qos: int = 0
-    retain: bool = False
+    retain: bool = False  # on receipt: the broker had stored it before the subscription
+    may_be_replay: bool = False  # on receipt: its sender may have had it retained, so a bridge may be repeating it
+    is_too_large: bool = False  # on receipt: its payload was left out
 
 
 class Notice(NamedTuple):
@@ -18,6 +21,7 @@ class Notice(NamedTuple):
 
     code: str
     text: str
+    severity: Literal["info", "warning"] = "warning"
 
 
 @dataclass
@@ -25,12 +29,15 @@ class Translation:
     native: list[Packet] = field(default_factory=list)
     """Messages of the native contract, to be handled in order as if the broker had delivered them."""
     publish: list[Packet] = field(default_factory=list)
-    """For the gateway. They go out at once or never: none may wait for a reconnect."""
+    """For the gateway, and operating nothing. They go out at once or never: none may wait for a reconnect."""
+    commands: list[Packet] = field(default_factory=list)
+    """The same, but these operate or select a device."""
     notices: list[Notice] = field(default_factory=list)
 
     def extend(self, other: "Translation") -> None:
         self.native += other.native
         self.publish += other.publish
+        self.commands += other.commands
         self.notices += other.notices
 
 
@@ -41,20 +48,27 @@ class Dialect(Protocol):
     def subscriptions(self) -> tuple[str, ...]:
         """The gateway's topic filters."""
 
+    @property
+    def offline(self) -> frozenset[str]:
+        """The gateways that are known to be offline. It must outlive the process, to be given to `connected`."""
+
+    def samples(self, device: str) -> bool:
+        """Whether the device's position is only sampled, so that it may move and move back unseen."""
+
     def will(self, now_s: float) -> Packet | None:
         """The last will of the connection that is about to be made, if the dialect needs one.
 
         It is also what to publish before a clean disconnect.
         """
 
-    def connected(self, now_s: float) -> Translation:
-        """Call on every connection, once subscribed. All that was learnt on the last one is forgotten."""
+    def connected(self, now_s: float, offline: Collection[str] = ()) -> Translation:
+        """Call on every connection, once subscribed. The values from the last one are forgotten."""
 
     def receive(self, packet: Packet, now_s: float) -> Translation:
         """Translates what arrived on one of `subscriptions`."""
 
     def send(self, packet: Packet, now_s: float) -> Translation:
-        """Translates a native command. If its device has no points, `publish` is that packet itself."""
+        """Translates a native command. If its device has no points, `commands` is that packet itself."""
 
     def tick(self, now_s: float) -> Translation:
         """Call at least once a second while connected."""

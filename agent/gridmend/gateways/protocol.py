@@ -1,5 +1,6 @@
 """What differs between dialects: how points travel. What the points mean is the same in all."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -30,15 +31,22 @@ class UnwritableError(Exception):
     """The point cannot be written now, and nothing was sent."""
 
 
+class NotYetWritableError(UnwritableError):
+    """The gateway is proving that it is alive, and the write may be tried again in a moment."""
+
+
 class PointProtocol(Protocol):
     """The methods are those of `Dialect`, in terms of points. Each point's samples come in the order they happened."""
 
     @property
     def subscriptions(self) -> tuple[str, ...]: ...
 
+    @property
+    def offline(self) -> frozenset[str]: ...
+
     def will(self, now_s: float) -> Packet | None: ...
 
-    def connected(self, now_s: float) -> Heard: ...
+    def connected(self, now_s: float, offline: Collection[str]) -> Heard: ...
 
     def read(self, packet: Packet, now_s: float) -> Heard: ...
 

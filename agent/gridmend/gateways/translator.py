@@ -1,7 +1,7 @@
 """A dialect made of a protocol and a site's points."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from gridmend.gateways.bindings import Binding, Meaning
 from gridmend.gateways.commands import Operation, Outcome
@@ -40,14 +40,21 @@ class Translator:
     def subscriptions(self) -> tuple[str, ...]:
         return self._protocol.subscriptions
 
+    @property
+    def offline(self) -> frozenset[str]:
+        return self._protocol.offline
+
+    def samples(self, device: str) -> bool:
+        return any(binding.signal == "position" or binding.is_written for binding in self._bindings.get(device, ()))
+
     def will(self, now_s: float) -> Packet | None:
         return self._protocol.will(now_s)
 
-    def connected(self, now_s: float) -> Translation:
+    def connected(self, now_s: float, offline: Collection[str] = ()) -> Translation:
         self._operation = None
         for image in self._images.values():
             image.forget(self._awake_s)
-        return self._translate(self._protocol.connected(now_s), now_s)
+        return self._translate(self._protocol.connected(now_s, offline), now_s)
 
     def receive(self, packet: Packet, now_s: float) -> Translation:
         return self._translate(self._protocol.read(packet, now_s), now_s)
@@ -59,14 +66,15 @@ class Translator:
         self._operation = None
         bindings = self._bindings.get(command.device, [])
         if not any(binding.is_written for binding in bindings):
-            return Translation(publish=[packet])
-        self._operation = Operation(command, bindings, self._protocol)
-        return self._carry_out(self._operation.begin(now_s, self._gateway.select_timeout_s))
+            return Translation(commands=[packet])
+        select_timeout_s = self._gateway.select_timeout_s + self._network.site.report_delay_s
+        self._operation = Operation(command, bindings, self._protocol, select_timeout_s)
+        return self._carry_out(self._operation.begin(now_s))
 
     def tick(self, now_s: float) -> Translation:
         translation = self._translate(self._protocol.tick(now_s), now_s)
         if self._operation:
-            timeout_s = self._network.site.policy.operate_timeout_s
+            timeout_s = self._network.site.policy.operate_timeout_s + self._network.site.report_delay_s
             translation.extend(self._carry_out(self._operation.tick(now_s, timeout_s)))
         return translation
 
@@ -85,6 +93,7 @@ class Translator:
             for step in (operation.guard, operation.hear):
                 for report, before in changes:
                     translation.extend(self._carry_out(step(report, before, now_s)))
+            translation.extend(self._carry_out(operation.retry(now_s)))
         return translation
 
     def _understand(self, sample: Sample, now_s: float, notices: list[Notice]) -> Report:
@@ -112,7 +121,7 @@ class Translator:
                 yield self._packet(message, is_retained)
 
     def _carry_out(self, outcome: Outcome) -> Translation:
-        return Translation(native=[self._packet(ack) for ack in outcome.acks], publish=outcome.writes)
+        return Translation(native=[self._packet(ack) for ack in outcome.acks], commands=outcome.writes)
 
     def _packet(self, message: FieldMessage, is_retained: bool = False) -> Packet:
         return Packet(topic_of(self._network.name, message), payload_of(message), retain=is_retained)

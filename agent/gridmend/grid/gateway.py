@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from gridmend.files.text import find_file
-from gridmend.grid.table import Name, Positive, Table
+from gridmend.grid.table import Name, NonNegative, Positive, Table
 
 Raw = bool | int | float | str  # a value as a gateway spells it
 Signal = Literal[
@@ -54,9 +54,14 @@ def _numbered(value: object) -> object:
     return str(value) if type(value) is int else value
 
 
+def _as_sent(value: object) -> object:
+    return str(value).lower() if isinstance(value, int | float) else value
+
+
 Keyword = Annotated[str, BeforeValidator(keyword)]
 Raws = Annotated[tuple[Raw, ...], BeforeValidator(_listed, json_schema_input_type=Raw | tuple[Raw, ...])]
 JsonPath = str | tuple[str, ...]
+Status = Annotated[str | dict[str, Raw], BeforeValidator(_as_sent, json_schema_input_type=Raw | dict[str, Raw])]
 
 
 class ValueMap(Table):
@@ -99,9 +104,18 @@ class Channel(Table):
     """`rfc3339`, or the unit of a count since the Unix epoch."""
     command_id: JsonPath | None = None
     """The path at which a `result` or `selected` report repeats the command's id."""
+    errors: JsonPath | None = None
+    """The path at which a message lists the points that could not be read. If omitted: `errors`, if there is one."""
     will_topic: str | None = None
-    will_payload: str | None = None
+    """Where the gateway says whether it is online. It needs `online_payload`, `will_payload` or both."""
+    online_payload: Status | None = None
+    """What means online; anything else on `will_topic` means offline. A table matches JSON that has its keys."""
+    will_payload: Status | None = None
     """The gateway's last will. It makes the channel's points unknown."""
+    max_silence_s: Positive | None = None
+    """The gateway is offline if it reports nothing for so long."""
+    interval_s: NonNegative = 0
+    """The longest that the gateway holds a change back before it publishes it. Time-outs allow for it."""
     command_topic: str | None = None
     command_payload: JsonValue = "{value}"
     """A table or list is sent as JSON, and a string as bare text."""
@@ -111,11 +125,20 @@ class Channel(Table):
         pairs = {
             "quality and good": (self.quality is not None, bool(self.good)),
             "time and time_unit": (self.time is not None, self.time_unit is not None),
-            "will_topic and will_payload": (self.will_topic is not None, self.will_payload is not None),
+            "will_topic and will_payload (or online_payload)": (
+                self.will_topic is not None,
+                (self.will_payload, self.online_payload) != (None, None),
+            ),
         }
         for keys, (first, second) in pairs.items():
             if first != second:
                 raise ValueError(f"{keys} go together: give both or neither")
+        if self.online_payload in ("", {}):
+            raise ValueError("online_payload is empty")
+        if self.online_payload is not None and self.online_payload == self.will_payload:
+            raise ValueError("online_payload and will_payload are the same")
+        if self.max_silence_s is not None and not (self.topic and self.max_silence_s > self.interval_s):
+            raise ValueError("max_silence_s needs a topic, and must be longer than interval_s")
         if not (self.topic or self.command_topic):
             raise ValueError("a channel needs a topic, a command_topic or both")
         return self
@@ -155,6 +178,10 @@ class Gateway(Table):
     """The Sparkplug host id. It must not be another host's. If omitted: `gridmend-` and the site's name."""
     reorder_timeout_s: Positive = 2
     """How long a missing Sparkplug message is awaited before its node is asked for a rebirth."""
+    quiet_s: Positive = 30
+    """A Sparkplug node that has been quiet for so long is asked for a rebirth."""
+    rebirth_timeout_s: Positive = 5
+    """How long that node has to answer before its devices are unknown."""
 
     @model_validator(mode="after")
     def _suits_its_dialect(self) -> Self:

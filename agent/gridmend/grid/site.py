@@ -85,6 +85,8 @@ class Policy(Table):
     """Whether a remote device that has never reported is taken to be in its normal state."""
     max_status_age_s: Positive | None = None
     """A remote device that has been silent for longer is unknown."""
+    report_interval_s: NonNegative = 0
+    """The longest that any gateway holds a change back before it publishes it. Time-outs allow for it."""
     island_hours: Positive = 4
     """How long a storage-fed island must last on the energy that its unit reports."""
 
@@ -119,3 +121,9 @@ class Site(Table):
     der: dict[Name, DerSettings] = {}
     gateway: Gateway | None = None
     """For gateways that do not speak the native contract."""
+
+    @property
+    def report_delay_s(self) -> float:
+        """How long news may wait in the slowest gateway."""
+        channels = self.gateway.channels.values() if self.gateway else ()
+        return max([self.policy.report_interval_s, *(channel.interval_s for channel in channels)])

@@ -10,7 +10,7 @@ import structlog
 from gridmend.control.effects import CheckRequest, Dropped, Effect, PlanRequest, Request
 from gridmend.control.events import Connected, Event, Inhibited, Permitted, Planned, Received, Started, Tick
 from gridmend.grid.network import Network
-from gridmend.messages.inbound import DerStatus, Measurement, SwitchStatus, TapStatus, VoltageStatus
+from gridmend.messages.inbound import FieldMessage
 from gridmend.messages.outbound import HEARTBEAT_S, Command, Notice, PlanMessage, State
 from gridmend.messages.wire import topic_of
 from gridmend.service.broker import Broker
@@ -33,8 +33,7 @@ log = structlog.get_logger()
 
 
 def _is_report_or_tick(event: Event) -> bool:
-    reports = SwitchStatus | VoltageStatus | TapStatus | DerStatus | Measurement
-    return isinstance(event.message, reports) if isinstance(event, Received) else isinstance(event, Tick)
+    return isinstance(event.message, FieldMessage) if isinstance(event, Received) else isinstance(event, Tick)
 
 
 class Agent:
@@ -54,6 +53,7 @@ class Agent:
         self._turned_s = time.monotonic()
         self._presence = Presence(network.site.policy, self._run_id, recorder.previous_run_id, self._now_s)
         self._bus = Bus(network, broker, inbox, self._presence, metrics)
+        self._bus.offline_gateways = self.controller.offline_gateways
         self._narrator = Narrator()
         self._outbox: list[Output] = []
         self._state: State | None = None  # only the latest is worth publishing
@@ -145,7 +145,9 @@ class Agent:
     def _carry_out(self, effect: Effect, cause: Event | None) -> None:
         match effect:
             case Command() | PlanMessage() | Notice():
-                self._recorder.note(Entry.of_output(effect, self._now_s))
+                # A gateway's complaint comes again every minute. What it changed in the field is journalled anyway.
+                is_routine = isinstance(effect, Notice) and effect.code.startswith("gateway-")
+                self._recorder.note(Entry.of_output(effect, self._now_s), is_routine=is_routine)
                 self._outbox.append(effect)
             case State():
                 self._state = effect

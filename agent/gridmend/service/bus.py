@@ -6,7 +6,16 @@ from collections.abc import Iterator
 
 import structlog
 
-from gridmend.control.events import Connected, Disconnected, Event, Inhibited, Permitted, Received
+from gridmend.control.events import (
+    Connected,
+    Disconnected,
+    Event,
+    GatewaysOffline,
+    Inhibited,
+    Permitted,
+    Received,
+    Sampled,
+)
 from gridmend.gateways import Packet, Translation, dialect_for
 from gridmend.grid.network import Network
 from gridmend.messages import wire
@@ -36,6 +45,7 @@ class Bus:
 
     def __init__(self, network: Network, broker: Broker, inbox: Inbox[Item], presence: Presence, metrics: Metrics):
         self.is_connected = False
+        self.offline_gateways: tuple[str, ...] = ()  # as the controller has them
         self._site_name, self._presence, self._metrics = network.name, presence, metrics
         self._agent_topic = wire.topic_filter(network.name, AgentStatus)
         self._dialect = dialect_for(network)
@@ -49,7 +59,14 @@ class Bus:
         if self._dialect:
             topics, large = self._dialect.subscriptions, MAX_GATEWAY_PAYLOAD_BYTES
             self._gateway = Channel(
-                broker, "gateway", topics, inbox, metrics, max_payload_bytes=large, will=self._gateway_will
+                broker,
+                "gateway",
+                topics,
+                inbox,
+                metrics,
+                max_payload_bytes=large,
+                will=self._gateway_will,
+                is_dialect=True,
             )
             self._vital.append(self._gateway)
         meters = Channel(broker, "meters", flood, inbox, metrics, max_payload_bytes=limit, is_lossy=True)
@@ -137,7 +154,7 @@ class Bus:
             yield from self._read(self._native, message, now_s)
         if self._dialect and self.is_connected:
             with self._dialect_lock:
-                translation = self._dialect.connected(now_s)
+                translation = self._dialect.connected(now_s, self.offline_gateways)
             yield from self._apply(translation, now_s)
             for message in self._gateway.release():
                 yield from self._read(self._gateway, message, now_s)
@@ -159,7 +176,7 @@ class Bus:
     def _read(self, channel: Channel, message: Message, now_s: float) -> News:
         if self._dialect and channel is self._gateway:
             with self._dialect_lock:
-                translation = self._dialect.receive(Packet(message.topic, message.payload, 0, message.retained), now_s)
+                translation = self._dialect.receive(Packet(message.topic, message.payload, 0, *message[2:]), now_s)
             yield from self._apply(translation, now_s)
         elif message.topic == self._agent_topic:
             yield from self._hear_agent(message, now_s)
@@ -188,12 +205,15 @@ class Bus:
 
     def _apply(self, translation: Translation, now_s: float, expiry_s: float | None = None) -> News:
         if self._gateway.is_unbroken and self.is_connected and not self._presence.rival:
-            for topic, payload, qos, retain in translation.publish:
+            for topic, payload, qos, retain, *_ in translation.publish + translation.commands:
                 self._gateway.link.publish(
                     topic, payload, qos=qos, retain=retain, expiry_s=None if retain else expiry_s
                 )
+        if self._dialect and (offline := tuple(sorted(self._dialect.offline))) != self.offline_gateways:
+            self.offline_gateways = offline
+            yield GatewaysOffline(offline)
         for notice in translation.notices:
-            yield Notice(ts=timestamp(now_s), code=notice.code, severity="warning", text=notice.text)
+            yield Notice(ts=timestamp(now_s), code=notice.code, severity=notice.severity, text=notice.text)
         for packet in translation.native:
             yield from self._parse(Message(packet.topic, packet.payload, packet.retain))
 
@@ -214,7 +234,8 @@ class Bus:
             return [] if self._native.link.publish(packet.topic, packet.payload, expiry_s=left_s) else None
         with self._dialect_lock:
             translation = self._dialect.send(packet, now_s)
-        return list(self._apply(translation, now_s, left_s))
+        sampled = [Sampled(command.command_id)] if self._dialect.samples(command.device) else []
+        return [*sampled, *self._apply(translation, now_s, left_s)]
 
     def publish(self, message: Outbound) -> bool:
         """Anything but a command. A second agent says only that it is one."""

@@ -33,10 +33,12 @@ class Channel:
         max_payload_bytes: int,
         will: Callable[[], Message | None] | None = None,
         is_lossy: bool = False,
+        is_dialect: bool = False,
     ) -> None:
         self.is_up = False
         self.is_lossy = is_lossy  # only the latest message on each topic matters, and a gap does not
         self._inbox, self._metrics, self._max_payload_bytes = inbox, metrics, max_payload_bytes
+        self._is_dialect = is_dialect
         self._held: list[Message] = []
         self._held_bytes = 0
         self._gaps = self._gaps_seen = 0  # the link's threads count the first, and the loop the second
@@ -50,6 +52,7 @@ class Channel:
             on_up=self._on_up,
             on_down=self._on_down,
             will=will,
+            tells_replays=is_dialect,
         )
 
     @property
@@ -78,6 +81,8 @@ class Channel:
         if len(message.payload) > self._max_payload_bytes:
             cause = f"the payload has {len(message.payload)} bytes, and the limit is {self._max_payload_bytes}"
             self._metrics.drop("too-large", message.topic, cause)
+            if self._is_dialect:  # it may have held any of the points
+                self._on_message(message._replace(payload=b"", is_too_large=True))
         elif self.is_lossy:
             if not self._inbox.offer_latest(message.topic, Arrival(self, message), size):
                 self._metrics.drop("backlog", message.topic, "too many measurements are waiting")

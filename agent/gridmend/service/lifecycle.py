@@ -17,7 +17,7 @@ from gridmend.service.probes import Address, Systemd, serving_probes
 from gridmend.service.recorder import Recorder
 from gridmend.service.state_dir import sole_use_of
 
-FINISH_TRANSFER_S = 20.0  # under the 30 s that Kubernetes allows before it kills
+FINISH_TRANSFER_S = 60.0  # the default `max_transfer_s`. The files in deploy/ allow for it before they kill.
 
 log = structlog.get_logger()
 

@@ -41,8 +41,9 @@ class Link:
         on_up: Callable[[], None] = _ignore,
         on_down: Callable[[str], None] = _ignore,
         will: Callable[[], Message | None] | None = None,
+        tells_replays: bool = False,
     ) -> None:
-        self.broker = broker
+        self.broker, self._tells_replays = broker, tells_replays
         self._role, self._subscriptions, self._will = role, subscriptions, will
         self._on_message, self._on_up, self._on_down = on_message, on_up, on_down
         self._connection: Connection | None = None
@@ -145,7 +146,15 @@ class Link:
         # Never the same id twice: clients that share one evict each other, and would not notice why.
         client_id = f"gridmend-{self._role}-{secrets.token_hex(4)}"
         will = self._will() if self._will else None
-        connection = Connection(self.broker, version, client_id, self._subscriptions, self._on_message, will)
+        connection = Connection(
+            self.broker,
+            version,
+            client_id,
+            self._subscriptions,
+            self._on_message,
+            will,
+            tells_replays=self._tells_replays,
+        )
         connection.open()
         return connection
 

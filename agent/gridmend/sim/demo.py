@@ -52,7 +52,7 @@ class Demo:
             if self._agent.poll() is not None:
                 raise DemoError(f"the agent has stopped: {last_line(self._agent_log)}")
             with suppress(queue.Empty, MessageError):
-                topic, payload, _ = self._heard.get(timeout=POLL_S)
+                topic, payload, *_ = self._heard.get(timeout=POLL_S)
                 is_outbound = topic.removeprefix(root(name)).partition("/")[0] in OUTBOUND
                 yield (parse_outbound if is_outbound else parse_inbound)(name, topic, payload)
         raise DemoError(

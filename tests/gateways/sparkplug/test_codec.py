@@ -1,7 +1,9 @@
-"""The codec against Google's protobuf library, and against Eclipse Tahu's JavaScript codec."""
+"""The codec against a second description of the payload, and against Eclipse Tahu's JavaScript codec."""
 
+import gzip
 import json
 import subprocess
+import zlib
 from contextlib import suppress
 
 import pytest
@@ -9,7 +11,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gridmend.gateways.sparkplug.codec import CodecError, DataType, Metric, Payload, decode, encode
+from gridmend.gateways.sparkplug.codec import MAX_INFLATED_BYTES, CodecError, DataType, Metric, Payload, decode, encode
 from tests.support.outside import npm_package, program
 
 # Field numbers and types from chapter 6 of the specification. A star marks a repeated field.
@@ -54,7 +56,7 @@ COUNTS = st.none() | st.integers(0, 2**64 - 1)
 METRICS = st.sampled_from(list(VALUES)).flatmap(
     lambda datatype: st.builds(
         Metric,
-        name=st.none() | st.text(),
+        name=st.none() | st.text(min_size=1),
         alias=COUNTS,
         timestamp_ms=COUNTS,
         datatype=st.just(datatype),
@@ -163,3 +165,39 @@ def test_tahu_reads_our_commands():
     script = """const {metrics} = tahu.decodePayload(Buffer.from(given, 'hex'));
         console.log(JSON.stringify(metrics.map(m => [m.name || Number(m.alias), m.type, m.value])))"""
     assert json.loads(tahu(script, encode(ours).hex())) == [["Tap", "Int32", -7], [9, "Boolean", False]]
+
+
+def compressed(body, **outer):
+    return Library(uuid="SPBV1.0_COMPRESSED", body=body, **outer).SerializeToString()
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, zlib.compress])
+def test_a_compressed_payload_is_read_with_its_sequence_number_inside_or_outside(compress):
+    metrics = (Metric("Pos", datatype=DataType.INT32, value=2),)
+    assert decode(compressed(compress(encode(Payload(5, metrics, 7))))) == Payload(5, metrics, 7)
+    assert decode(compressed(compress(encode(Payload(5, metrics))), seq=7)) == Payload(5, metrics, 7)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (compressed(gzip.compress(bytes(MAX_INFLATED_BYTES + 1))), "once it is uncompressed"),
+        (compressed(gzip.compress(b"abc" * 99)[:-9]), "cut short"),
+        (compressed(b"plain"), "neither GZIP nor DEFLATE"),
+        (compressed(gzip.compress(compressed(b""))), "twice"),
+        (b'{"seq": 1, "metrics": []}', "it is JSON"),
+    ],
+    ids=lambda part: part if isinstance(part, str) else "",
+)
+def test_a_payload_that_cannot_be_unpacked_is_refused_with_the_cause(data, cause):
+    with pytest.raises(CodecError, match=cause):
+        decode(data)
+
+
+@pytest.mark.parametrize("kind", ["UInt32", "Int32", "Int64", "UInt8"])
+def test_tahu_reads_a_value_that_is_written_in_the_field_of_its_birth(kind):
+    birth = {"metrics": [{"name": "Cmd", "type": kind, "value": 0}]}
+    (born,) = decode(tahu("process.stdout.write(tahu.encodePayload(given))", birth)).metrics
+    command = encode(Payload(metrics=(Metric("Cmd", datatype=born.datatype, value=2, wire_field=born.wire_field),)))
+    script = "console.log(Number(tahu.decodePayload(Buffer.from(given, 'hex')).metrics[0].value))"
+    assert json.loads(tahu(script, command.hex())) == 2

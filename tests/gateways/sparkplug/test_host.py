@@ -5,7 +5,7 @@ import json
 import pytest
 
 from gridmend.gateways.sparkplug.codec import DataType, Metric, Payload, decode, encode
-from tests.support.dialects import NOW_MS, NOW_S, Edge, ack, network_with, status
+from tests.support.dialects import NOW_MS, NOW_S, Edge, ack, network_with, status, with_policy
 
 A, B, REGULATOR = "line.brk_mill", "line.sw_hill", "transformer.orchard_reg"
 POINTS = f"""
@@ -19,8 +19,8 @@ UNKNOWN = [status(A, state="unknown"), status(B, state="unknown")]
 
 
 class Node(Edge):
-    def __init__(self, points=POINTS):
-        super().__init__(network_with('dialect = "sparkplug"', points))
+    def __init__(self, points=POINTS, **policy):
+        super().__init__(with_policy(network_with('dialect = "sparkplug"', points), **policy))
 
     def say(self, verb, device, seq, *metrics, retain=False):
         topic = f"spBv1.0/G/{verb}/N" + (f"/{device}" if device else "")
@@ -108,8 +108,7 @@ def test_a_historical_value_in_a_birth_is_not_the_state(node):
     assert node.say("DBIRTH", "B", 4, Metric("Pos", 2, None, DataType.INT32, 2), old) == [status(B, state="closed")]
 
 
-def test_only_the_death_that_matches_the_birth_counts(node):
-    assert node.say("NDEATH", "", None, bd(6)) == []
+def test_the_death_that_matches_the_birth_counts_at_once(node):
     assert (node.say("NDEATH", "", None, bd(7)), node.codes) == (UNKNOWN, ["gateway-offline"])
     assert node.say("DDATA", "B", 3, pos(2, 1)) == []
     assert (node.command(A, "open"), node.sent) == ([ack(A, "rejected")], [])
@@ -211,3 +210,103 @@ def test_a_nodes_own_metrics_go_by_name_and_keep_their_sign():
     without_datatype = bytes.fromhex("1208 0a03546170 50fd01 1801")
     heard = node.hear("spBv1.0/G/NDATA/N", without_datatype)
     assert heard == [("tap-status", REGULATOR, {"tap": -3, "remote": True}), ack(REGULATOR, "done")]
+
+
+REBORN = [status(A, state="closed", lockout=False), status(B, state="closed")]
+
+
+def test_a_quiet_node_is_asked_before_it_is_doubted_and_its_answer_blinds_nobody(node):
+    assert (node.wait(19), node.asks_for_rebirth) == ([], False)
+    assert (node.wait(1), node.asks_for_rebirth) == ([], True)
+    node.wait(4)
+    assert node.be_born() == REBORN
+    assert (node.wait(30), node.asks_for_rebirth) == ([], True)
+    assert (node.wait(5), node.codes) == (UNKNOWN, ["gateway-offline"])
+
+
+@pytest.mark.parametrize("answers", [True, False])
+def test_after_a_death_that_does_not_match_a_command_waits_for_the_node_to_answer(node, answers):
+    assert (node.say("NDEATH", "", None, bd(6)), node.asks_for_rebirth) == ([], True)
+    assert (node.command(A, "open"), node.sent) == ([], [])
+    if answers:
+        node.say("NBIRTH", "", 0, bd(7))
+        assert node.sent == []
+        position, command = Metric("Pos", 1, None, DataType.INT32, 2), Metric("Cmd", 40, None, DataType.INT32)
+        node.say("DBIRTH", "A", 1, position, Metric("Lockout", 10, None, DataType.BOOLEAN, False), command)
+        assert [(m.alias, m.value) for m in decode(node.sent[0].payload).metrics] == [(40, 1)]
+    else:
+        assert (node.wait(5), node.sent) == ([*UNKNOWN, ack(A, "rejected")], [])
+
+
+def test_a_command_that_waits_is_void_if_the_birth_shows_a_change(node):
+    node.say("NBIRTH", "", 0, bd(7))
+    node.command(A, "open")
+    metrics = Metric("Pos", 1, None, DataType.INT32, 3), Metric("Cmd", 11, None, DataType.INT32)
+    assert (node.say("DBIRTH", "A", 1, *metrics)[-1], node.sent) == (ack(A, "rejected"), [])
+
+
+def test_a_device_that_is_left_out_of_a_rebirth_is_unknown(node):
+    assert node.say("NBIRTH", "", 0, bd(7)) == []
+    node.say("DBIRTH", "B", 1, Metric("Pos", 2, None, DataType.INT32, 2))
+    assert node.wait(2) == [status(A, state="unknown")]
+
+
+def test_a_busy_node_renews_its_positions_before_they_are_too_old():
+    node, born_s = Node(max_status_age_s=12), [NOW_S]
+    node.be_born()
+    seq = 3
+    for _ in range(60):
+        node.say("DDATA", "B", seq, pos(2, 2))
+        seq += 1
+        assert node.wait(1) == []
+        if node.asks_for_rebirth:
+            assert node.be_born() == REBORN
+            born_s, seq = [*born_s, node.now_s], 3
+    assert born_s == [NOW_S + 4 * count for count in range(16)]
+
+
+def test_an_empty_name_beside_an_alias_is_no_name(node):
+    assert node.say("DDATA", "B", 3, Metric("", 2, None, DataType.INT32, 1)) == [status(B, state="open")]
+
+
+def test_a_name_that_was_never_born_is_reported_and_the_point_that_it_may_be_is_unknown():
+    node = Node(f"DATA/Pos {B} position double-point channel=G/N/B")
+    node.say("NBIRTH", "", 0, bd(0))
+    node.say("DBIRTH", "B", 1, Metric("DATA/Pos", None, None, DataType.INT32, 2))
+    node.wait(6)
+    heard = node.say("DDATA", "B", 2, Metric("Humidity", None, None, DataType.INT32, 1))
+    assert (heard, node.codes, node.asks_for_rebirth) == ([], ["gateway-rebirth"], True)
+    heard = node.say("DDATA", "B", 3, Metric("Pos", None, None, DataType.INT32, 1))
+    assert (heard, node.codes) == ([status(B, state="unknown")], ["gateway-rebirth"])
+
+
+def test_a_payload_that_was_too_large_breaks_the_thread(node):
+    assert node.hear("spBv1.0/G/DDATA/N/B", b"", is_too_large=True) == UNKNOWN
+    assert "too large" in node.notices[0].text
+
+
+def instance(name, *members, **fields):
+    return Metric(name, datatype=DataType.TEMPLATE, members=members, **fields)
+
+
+def test_members_of_templates_are_read_and_written():
+    node = Node(f"SW/Io/Pos {B} position double-point channel=G/N\nSW/Cmd {B} command double-command channel=G/N")
+    position, command = Metric("Pos", None, None, DataType.INT32, 2), Metric("Cmd", None, None, DataType.UINT8, 0)
+    born = instance("SW", instance("Io", position), command, alias=4, template="Switch")
+    assert node.say("NBIRTH", "", 0, bd(0), born) == [status(B, state="closed")]
+    node.command(B, "open")
+    write = Metric("Cmd", None, NOW_MS, DataType.UINT8, 1)
+    assert decode(node.sent[0].payload).metrics == (
+        instance(None, write, alias=4, timestamp_ms=NOW_MS, template="Switch"),
+    )
+    moved = instance("Io", Metric("Pos", None, None, DataType.INT32, 1))
+    assert node.say("NDATA", "", 1, instance(None, moved, alias=4)) == [status(B, state="open"), ack(B, "done")]
+    assert node.say("NDATA", "", 2, instance(None, command, alias=4)) == []
+    for seq, spoilt in enumerate([instance(None, command, alias=4, quality=0), Metric(alias=4)], 3):
+        assert node.say("NDATA", "", seq, spoilt) == [status(B, state="unknown")]
+
+
+def test_a_whole_template_that_is_mapped_as_a_point_is_reported():
+    node = Node(f"SW {B} position double-point channel=G/N")
+    node.say("NBIRTH", "", 0, bd(0), instance("SW", Metric("Pos", None, None, DataType.INT32, 2)))
+    assert node.codes == ["gateway-missing-point"]

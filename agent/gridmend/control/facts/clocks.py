@@ -20,6 +20,7 @@ class Stamp:
     arrived_s: float
     is_stored: bool = False  # a broker kept it, so its arrival says nothing of its age
     known_lag_s: float = 0.0  # how far this sender's clock was already known to be behind
+    batch_s: float = 0.0  # how long its gateway is stated to hold reports back
 
     @property
     def lag_s(self) -> float:
@@ -36,7 +37,7 @@ class Stamp:
 
     @property
     def is_late(self) -> bool:
-        return not self.is_stored and self.lag_s > MAX_LATE_S
+        return not self.is_stored and self.lag_s > MAX_LATE_S + self.batch_s
 
     @property
     def earliest_s(self) -> float:
@@ -89,8 +90,9 @@ class Clocks:
     # Reports that changed nothing are not journalled. Forgetting one in a restart errs on the side of doubt.
     passed_over: Annotated[dict[str, list[int]], Field(exclude=True)] = field(default_factory=dict)
 
-    def stamp(self, message: FieldMessage, now_s: float, *, is_stored: bool) -> Stamp:
-        return Stamp(message.ts_s, now_s, is_stored, self.lags_s.get(message.device, {}).get(message.topic, 0.0))
+    def stamp(self, message: FieldMessage, now_s: float, *, is_stored: bool, batch_s: float = 0.0) -> Stamp:
+        known_lag_s = self.lags_s.get(message.device, {}).get(message.topic, 0.0)
+        return Stamp(message.ts_s, now_s, is_stored, known_lag_s, batch_s)
 
     def is_repeat(self, message: FieldMessage) -> bool:
         stream, mark = _mark_of(message)
@@ -105,11 +107,12 @@ class Clocks:
         """Returns whether the clock has begun or ceased to disagree. A routine report may wait in a batch."""
         lags_s = self.lags_s.get(message.device, {})
         did_disagree = message.topic in lags_s
-        if stamp.is_ahead or stamp.is_late or (is_news and stamp.latest_s != stamp.earliest_s):
+        is_behind = stamp.lag_s > TOLERANCE_S + stamp.batch_s
+        if stamp.is_ahead or stamp.is_late or (is_news and is_behind and not stamp.is_stored):
             if is_news or not did_disagree:
                 self.lags_s[message.device] = lags_s | {message.topic: stamp.lag_s}
             return not did_disagree
-        if did_disagree and abs(stamp.lag_s) <= TOLERANCE_S:
+        if did_disagree and not is_behind:
             del lags_s[message.topic]
             if not lags_s:
                 self.forget(message.device)

@@ -28,7 +28,10 @@ class Indicator:
 
 @dataclass
 class Faults:
-    """`is_awaited` says that the device lies in what a trip has left dark. A repeat at any other time is a poll."""
+    """`awaited_s` is given if the device lies in what a trip has left dark. A repeat at any other time is a poll.
+
+    Of the repeats after `awaited_s`, only the first is news.
+    """
 
     known: dict[str, Fault] = field(default_factory=dict)
     indicators: dict[str, Indicator] = field(default_factory=dict)
@@ -37,11 +40,11 @@ class Faults:
     def standing(self) -> list[str]:
         return sorted(element for element, fault in self.known.items() if fault.stands.is_set)
 
-    def take_location(self, turn: Turn, message: FaultLocation, stamp: Stamp, *, is_awaited: bool) -> bool:
+    def take_location(self, turn: Turn, message: FaultLocation, stamp: Stamp, awaited_s: float | None) -> bool:
         element, fault = message.device, self.known.setdefault(message.device, Fault())
         changed = fault.stands.take(message.state == "located", stamp)
         if message.state == "cleared":
-            if fault.stands.is_set or stamp.is_refused or not (changed or is_awaited):
+            if fault.stands.is_set or stamp.is_refused or not (changed or _is_wanted(fault.cleared, awaited_s)):
                 return False
             fault.cleared = stamp
             if changed:
@@ -51,18 +54,20 @@ class Faults:
             turn.notify("fault-located", f"A fault is located on {element}.", element)
         elif fault.is_polled or stamp.is_stored or stamp.is_refused:
             return False
-        elif is_awaited:
+        elif awaited_s is None:
+            fault.is_polled = True
+        elif _is_wanted(fault.located, awaited_s):
             fault.located = stamp
         else:
-            fault.is_polled = True
+            return False
         return True
 
     def pass_off(self, turn: Turn, element: str) -> None:
         self.known[element].stands.lift(turn.now_s)
         turn.notify("fault-passed", f"A recloser has cleared the fault on {element}.", element)
 
-    def take_flag(self, message: FaultIndicator, stamp: Stamp, *, is_awaited: bool) -> bool:
-        last = self.indicators.get(message.device)
+    def take_flag(self, message: FaultIndicator, stamp: Stamp, awaited_s: float | None) -> bool:
+        last, is_awaited = self.indicators.get(message.device), awaited_s is not None
         is_newest = last is None or stamp.earliest_s >= last.reported_s
         if stamp.is_refused or not (message.seen or is_newest):
             return False
@@ -73,6 +78,8 @@ class Faults:
             if not is_awaited:
                 flag.is_polled = True
                 return True
+            if not _is_wanted(flag.raised if flag.seen else flag.lowered, awaited_s):
+                return False
         if message.seen:
             flag.raised = stamp
         else:
@@ -80,3 +87,7 @@ class Faults:
         if is_newest:
             flag.seen, flag.reported_s = message.seen, stamp.earliest_s
         return True
+
+
+def _is_wanted(last: Stamp | None, awaited_s: float | None) -> bool:
+    return awaited_s is not None and (last is None or last.earliest_s <= awaited_s)

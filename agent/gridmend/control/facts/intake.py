@@ -39,7 +39,7 @@ def take(turn: Turn, memory: Memory, message: FieldMessage, retained: bool) -> N
         raise RefusedError("a retained trip starts nothing")
     # A gateway that has just connected sends its statuses with the times at which they last changed.
     is_stored = retained or (message.retain and memory.link.state != "up")
-    clocks, stamp = memory.clocks, memory.clocks.stamp(message, turn.now_s, is_stored=is_stored)
+    clocks, stamp = memory.clocks, memory.clocks.stamp(message, turn.now_s, is_stored=is_stored, batch_s=turn.delay_s)
     if stamp.is_refused:
         turn.effects.append(Dropped(f"its ts is {-stamp.lag_s:.0f} s in the future, so only what it forbids counts"))
     if isinstance(message, Measurement):  # they are many, and a repeat does no harm
@@ -93,9 +93,9 @@ def _take_new(turn: Turn, memory: Memory, message: FieldMessage, stamp: Stamp) -
         case FaultLocation():
             changed = _take_location(turn, memory, message, stamp)
         case FaultIndicator():
-            is_awaited = memory.openings.awaits_evidence(turn.network, message.device)
-            changed = memory.faults.take_flag(message, stamp, is_awaited=is_awaited)
-            if changed and not is_awaited:
+            awaited_s = memory.openings.awaits_evidence_since(turn.network, message.device)
+            changed = memory.faults.take_flag(message, stamp, awaited_s)
+            if changed and awaited_s is None:
                 return News.NOTED, message.seen
         case Ack():
             changed = memory.commands.take_ack(turn, message, stamp, memory.devices)
@@ -172,8 +172,8 @@ def _take_trip(turn: Turn, memory: Memory, trip: SwitchTrip, stamp: Stamp) -> bo
 
 def _take_location(turn: Turn, memory: Memory, message: FaultLocation, stamp: Stamp) -> bool:
     network = turn.network
-    is_awaited = memory.openings.awaits_evidence(network, message.device)
-    changed = memory.faults.take_location(turn, message, stamp, is_awaited=is_awaited)
+    awaited_s = memory.openings.awaits_evidence_since(network, message.device)
+    changed = memory.faults.take_location(turn, message, stamp, awaited_s)
     if message.state == "cleared" and not stamp.is_ahead:
         normal = feeds(network, Snapshot())
         for loss in memory.openings.lost_sources():

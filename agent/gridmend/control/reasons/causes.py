@@ -90,9 +90,9 @@ def _news_due_s(turn: Turn, memory: Memory, opening: Opening) -> float | None:
     """Until when news may be on its way that would take the permit back: a flag, or an opening further up."""
     evidence, network = opening.evidence, turn.network
     if evidence.suspects and evidence.first_flag_s is not None:
-        return evidence.first_flag_s + INDICATOR_WAIT_S
+        return evidence.first_flag_s + INDICATOR_WAIT_S + turn.delay_s
     if opening.has_dead_supply and opening.device in network.switches:
         above = network.sides_of(opening.device) - opening.area.keys()
         if any(memory.history.last_feed(network, zone) for zone in above):
-            return opening.heard_s + turn.policy.ack_timeout_s
+            return opening.heard_s + turn.news_timeout_s
     return None

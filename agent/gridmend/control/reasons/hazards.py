@@ -69,7 +69,7 @@ def mismatches(turn: Turn, memory: Memory, live: Collection[int], dark: Collecti
         for end, side in device.sides.items():
             zone = turn.network.switches[name].zones[end]
             if (side.voltage == "live" and zone in dark) or (side.voltage == "dead" and zone in live):
-                until_s = max(_grace_ends_s(turn, memory, zone), side.since_s + turn.policy.ack_timeout_s)
+                until_s = max(_grace_ends_s(turn, memory, zone), side.since_s + turn.news_timeout_s)
                 found.append(Mismatch(name, zone, side.voltage == "live", until_s))
     return sorted(found)
 
@@ -95,7 +95,7 @@ def unknown_extents(turn: Turn, memory: Memory) -> dict[str, frozenset[int]]:
 def _grace_ends_s(turn: Turn, memory: Memory, zone: int) -> float:
     """A transfer waits for as long as it may, since it could be undone no sooner."""
     policy, history = turn.policy, memory.history
-    grace_s = max(policy.ack_timeout_s, policy.max_transfer_s if zone in history.cut_off else 0.0)
+    grace_s = max(turn.news_timeout_s, policy.max_transfer_s if zone in history.cut_off else 0.0)
     return history.changed_s.get(zone, NEVER_S) + grace_s
 
 

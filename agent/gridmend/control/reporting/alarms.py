@@ -64,7 +64,11 @@ def _of_devices(picture: Picture) -> Iterator[Condition]:
             yield "position-unknown", name, f"It is not known whether {name} carried out `{sent.step.action}`."
     for name, lags_s in memory.clocks.lags_s.items():
         topic, lag_s = min(lags_s.items())
-        way = "before it arrives: its clock is slow, or its reports are held up" if lag_s > 0 else "after it arrives"
+        way = (
+            "before it arrives: its clock is slow, or its gateway batches for longer than stated"
+            if lag_s > 0
+            else "after it arrives"
+        )
         yield "clock-skew", name, f"A `{topic}` of {name} is dated {abs(lag_s):,.0f} s {way}."
     doubted = picture.observed.positions.keys() | picture.observed.blocked.keys()
     if lost := [name for name in sorted(doubted) if is_out_of_sight(network, memory, name)]:
@@ -73,7 +77,7 @@ def _of_devices(picture: Picture) -> Iterator[Condition]:
     run = memory.work.live_run
     for bank in split_banks(network, picture.observed):
         is_moving = run and run.status == "executing" and any(it.device in bank.poles for it in run.plan.steps)
-        if not is_moving and not turn.before(memory.history.disturbed_s + turn.policy.ack_timeout_s):
+        if not is_moving and not turn.before(memory.history.disturbed_s + turn.news_timeout_s):
             text = f"The bank of {bank.name} is open on some phases only. What it feeds may be on too few phases."
             yield "bank-split", bank.name, text
     if why := memory.work.failed_approval:
@@ -93,12 +97,12 @@ def _of_trips(picture: Picture) -> Iterator[Condition]:
             yield "trip-too-old", entry, f"The trip of {name} was old when it was reported. Release it to restore."
         elif code == "reclosing" and not turn.before(opening.heard_s + RECLOSING_S):
             yield "reclose-incomplete", name, f"{name} has tripped, and has neither reclosed nor locked out."
-        elif code == "not-located" and not turn.before(opening.heard_s + turn.policy.ack_timeout_s):
+        elif code == "not-located" and not turn.before(opening.heard_s + turn.news_timeout_s):
             yield "trip-not-located", entry, f"{name} has tripped, and no fault is located in what is still dark."
     for name in picture.unknown_extents:
         contacts = memory.devices[name].contacts
         # A lockout flag may come a moment before the position.
-        if contacts.single_pole or not turn.before(contacts.lockout_heard_s + TOLERANCE_S):
+        if contacts.single_pole or not turn.before(contacts.lockout_heard_s + TOLERANCE_S + turn.delay_s):
             what = "has only some poles open" if contacts.single_pole else "has locked out, and does not show open"
             yield "outage-extent-unknown", name, f"{name} {what}. Nothing below it will be switched."
 
@@ -108,7 +112,7 @@ def _of_hazards(picture: Picture) -> Iterator[Condition]:
     in_incidents = {cause for incident in memory.incidents for cause in incident.causes}
     for element in memory.faults.standing:
         is_live = not network.zones_of(element).isdisjoint(picture.live)
-        is_due = not turn.before(memory.faults.known[element].since_s + turn.policy.ack_timeout_s)
+        is_due = not turn.before(memory.faults.known[element].since_s + turn.news_timeout_s)
         if fuse := memory.fuses.behind(network, element):
             yield "fuse-blown", element, f"The fault on {element} has tripped nothing, so the fuse on {fuse} has blown."
         elif is_live and is_due:

@@ -8,6 +8,7 @@ from pydantic import TypeAdapter, ValidationError
 from gridmend.control.facts.clocks import Latch
 from gridmend.control.facts.devices import Device, Devices
 from gridmend.control.facts.faults import Fault, Faults
+from gridmend.control.link import Link
 from gridmend.control.memory import Memory, Stops
 from gridmend.control.orders import Orders
 from gridmend.control.stored.format1 import from_format_1
@@ -70,6 +71,7 @@ def _for_a_changed_model(network: Network, stored: Memory, layout: str) -> Memor
         layout,
         stored.orders,
         ids=stored.ids,
+        link=Link(offline_gateways=stored.link.offline_gateways),
         stops=Stops(
             unmapped=stored.stops.unmapped | {name: what for name, what in forbidding.items() if name not in known}
         ),

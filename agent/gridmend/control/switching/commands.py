@@ -37,6 +37,7 @@ class Sent:
     incident_id: str | None = None
     zones: frozenset[int] = frozenset()  # that it is to energise, or to join in the dark
     went_unseen: bool = False  # the device was out of sight before its outcome was known
+    is_sampled: bool = False  # its gateway shows only values
 
     @property
     def target(self) -> Known | None:
@@ -84,9 +85,16 @@ class Commands:
         self, turn: Turn, command: Command, step: Step, device: Device, zones: Collection[int], incident_id: str | None
     ) -> None:
         now_s, was = turn.now_s, device.contacts.position
-        last, due_s = self.sent.get(command.device), now_s + (command.expires_at - command.ts).total_seconds()
+        last, due_s = (
+            self.sent.get(command.device),
+            now_s + (command.expires_at - command.ts).total_seconds() + turn.delay_s,
+        )
         sent = Sent(command.command_id, command.plan_id, step, now_s, due_s, was, last.time_outs if last else 0)
         sent.zones, sent.incident_id, self.sent[command.device] = frozenset(zones), incident_id, sent
+
+    def note_sampled(self, command_id: str) -> None:
+        for sent in self.sent.values():
+            sent.is_sampled |= sent.command_id == command_id
 
     def lock(self, device: str, why: str) -> None:
         self.locks[device] = why
@@ -110,7 +118,7 @@ class Commands:
         elif ack.result == "done" and sent.is_unsettled and not needs_status:
             _take_done(sent, stamp, device)
         elif sent.state == "outstanding" and not sent.accepted:
-            sent.accepted, sent.due_s = True, max(sent.due_s, turn.now_s + turn.policy.operate_timeout_s)
+            sent.accepted, sent.due_s = True, max(sent.due_s, turn.now_s + turn.policy.operate_timeout_s + turn.delay_s)
         else:
             return False
         devices.flag(ack.device)
@@ -188,7 +196,7 @@ class Commands:
 def _may_have_tripped_unseen(turn: Turn, sent: Sent) -> bool:
     """A gateway that has only points may show the same values after a close onto a fault as before it."""
     switch = turn.network.switches.get(sent.step.device)
-    return bool(turn.network.site.gateway and switch and switch.protective and sent.target == "closed")
+    return bool(sent.is_sampled and switch and switch.protective and sent.target == "closed")
 
 
 def _take_done(sent: Sent, stamp: Stamp, device: Device) -> None:

@@ -204,7 +204,7 @@ class Dispatcher:
         if policy.isolation != "observe":
             return None
         pending = switches_to_isolate(self.network, self.picture.to_isolate) + dead_feeds(self.network, self.memory)
-        until_s = self.memory.history.disturbed_s + policy.ack_timeout_s + policy.operate_timeout_s
+        until_s = self.memory.history.disturbed_s + self.turn.news_timeout_s + policy.operate_timeout_s
         if pending and self.turn.before(until_s):
             return Wait("awaiting-isolation", f"for others to open {', '.join(pending)}", until_s)
         return None

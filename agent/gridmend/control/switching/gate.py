@@ -100,10 +100,11 @@ def _timed_waits(picture: Picture, run: Run, before: Snapshot, after: Snapshot) 
         return [calm, *news] if memory.openings.open_at(step.device) else []
     if is_split(network, before, step.device):  # its load is on too few phases until this pole has moved
         return []
-    waits = [Wait("switching", "to see that the last close holds", history.energised_s + policy.settle_s), calm]
+    held_s = history.energised_s + policy.settle_s + picture.turn.delay_s
+    waits = [Wait("switching", "to see that the last close holds", held_s), calm]
     for element in memory.faults.standing:
         if not picture.live.keys().isdisjoint(network.zones_of(element)):
-            until_s = memory.faults.known[element].since_s + policy.ack_timeout_s
+            until_s = memory.faults.known[element].since_s + picture.turn.news_timeout_s
             waits.append(Wait("switching", f"for protection to clear the fault on {element}", until_s))
     if (step.wait_s or sequence.picks_up(before, after)) and run.checked_step != run.sent:
         waits.append(Wait("cooling", "for cold load to decay", sequence.earliest_s(network, run, before)))

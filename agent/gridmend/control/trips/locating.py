@@ -113,7 +113,7 @@ class Evidence:
             if (
                 len(_without_laterals(network, zones)) > 1
                 and not self.explains
-                and turn.before(self.first_flag_s + INDICATOR_WAIT_S)
+                and turn.before(self.first_flag_s + INDICATOR_WAIT_S + turn.delay_s)
             ):
                 return
         if any(zones & network.zones_of(element) for element in self.located):

@@ -106,9 +106,11 @@ class Openings:
     def lost_sources(self) -> list[Opening]:
         return [opening for opening in self.records if opening.has_dead_supply]
 
-    def awaits_evidence(self, network: Network, element: str) -> bool:
+    def awaits_evidence_since(self, network: Network, element: str) -> float | None:
+        """If it lies in what a trip has left dark, the time after which a report is evidence for every such trip."""
         zones = network.zones_of(element)
-        return any(opening.kind == "fault" and not opening.zones.isdisjoint(zones) for opening in self.records)
+        trips = (it for it in self.records if it.kind == "fault" and not it.zones.isdisjoint(zones))
+        return max((max(it.at_s, it.heard_s, it.evidence.spent_s) for it in trips), default=None)
 
     # Opening
 
@@ -336,7 +338,7 @@ def _explains(turn: Turn, other: Opening, loss: Opening, above: Collection[int])
     if other is loss or other.device == loss.device or other.is_explained:
         return False
     if not other.zones.isdisjoint(above):
-        return other.heard_s <= loss.heard_s + turn.policy.ack_timeout_s + TOLERANCE_S
+        return other.heard_s <= loss.heard_s + turn.news_timeout_s + TOLERANCE_S
     # The news has come late, and the dead time is over.
     was_in_dead_time = other.closed_s and other.began_s - TOLERANCE_S <= loss.evidence.earliest_s <= other.closed_s
     return bool(was_in_dead_time) and not other.area.keys().isdisjoint(above)

@@ -1,14 +1,19 @@
-"""The part of Sparkplug B's protobuf payload that a switching host needs. Other fields are skipped."""
+"""Sparkplug B payloads to and from plain values."""
 
-import struct
-from collections.abc import Iterator
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from typing import Any
 
+from google.protobuf.message import DecodeError
+
+from gridmend.gateways.sparkplug.schema import WirePayload
 from gridmend.grid.gateway import Raw
 
 GOOD, BAD = 192, 0  # the Quality property
-_VARINT, _FIXED64, _BYTES, _FIXED32 = 0, 1, 2, 5  # protobuf's wire types
+MAX_INFLATED_BYTES = 4 * 2**20
+_COMPRESSED = b"SPBV1.0_COMPRESSED"
+_GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
 
 
 class DataType(IntEnum):
@@ -25,11 +30,12 @@ class DataType(IntEnum):
     BOOLEAN = 11
     STRING = 12
     TEXT = 14
+    UUID = 15  # the last of the single values
+    TEMPLATE = 19
 
 
 _SIGNED_BITS: dict[int, int] = {DataType.INT8: 8, DataType.INT16: 16, DataType.INT32: 32, DataType.INT64: 64}
 _UNSIGNED_BITS: dict[int, int] = {DataType.UINT8: 8, DataType.UINT16: 16, DataType.UINT32: 32, DataType.UINT64: 64}
-_Fields = dict[tuple[int, int], int | bytes]  # by field number and wire type
 
 
 class CodecError(ValueError):
@@ -45,6 +51,9 @@ class Metric:
     value: Raw | None = None  # None if it is null, or not a scalar
     is_historical: bool = False
     quality: int | None = None  # None counts as good
+    members: "tuple[Metric, ...] | None" = None  # of a template's instance
+    template: str | None = None  # the name of that template
+    wire_field: str | None = field(default=None, compare=False)  # not every node uses the one that its datatype has
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,137 +73,111 @@ def with_sign(value: Raw | None, datatype: int | None) -> Raw | None:
 
 
 def decode(data: bytes) -> Payload:
-    fields = list(_fields(data))
-    metrics = tuple(_metric(dict(_fields(_bytes(value)))) for key, value in fields if key == (2, _BYTES))
-    return Payload(_integer(dict(fields), 1), metrics, _integer(dict(fields), 3))
+    outer = wire = _parsed(data)
+    if outer.uuid == _COMPRESSED:
+        wire = _parsed(_inflated(outer.body))
+        if wire.uuid == _COMPRESSED:
+            raise CodecError("it is compressed twice")
+    payload = Payload(_given(wire, "timestamp"), tuple(map(_metric, wire.metrics)), _given(wire, "seq"))
+    return replace(payload, seq=_given(outer, "seq")) if payload.seq is None else payload
 
 
-def _metric(fields: _Fields) -> Metric:
-    datatype, properties = _integer(fields, 4), fields.get((9, _BYTES))
+def _parsed(data: bytes) -> Any:
+    try:
+        return WirePayload.FromString(data)
+    except DecodeError:
+        is_json = data.lstrip().startswith((b"{", b"["))
+        raise CodecError("it is JSON, not protobuf" if is_json else "it is cut short, or not protobuf") from None
+
+
+def _inflated(body: bytes) -> bytes:
+    inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
+    try:
+        data = inflater.decompress(body, MAX_INFLATED_BYTES + 1)
+    except zlib.error:
+        raise CodecError("its compressed body is damaged, or neither GZIP nor DEFLATE") from None
+    if len(data) > MAX_INFLATED_BYTES:
+        raise CodecError(f"it has more than {MAX_INFLATED_BYTES} bytes once it is uncompressed")
+    if not inflater.eof:
+        raise CodecError("its compressed body is cut short")
+    return data
+
+
+def _given(wire: Any, name: str) -> Any:
+    return getattr(wire, name) if wire.HasField(name) else None
+
+
+def _metric(wire: Any) -> Metric:
+    datatype, wire_field, template = _given(wire, "datatype"), wire.WhichOneof("value"), wire.as_template
+    is_instance = wire_field == "as_template" and not (template.is_definition or wire.is_null)
     return Metric(
-        name=_text(fields, 1),
-        alias=_integer(fields, 2),
-        timestamp_ms=_integer(fields, 3),
+        name=wire.name.decode(errors="replace") or None,  # some nodes send an empty name beside an alias
+        alias=_given(wire, "alias"),
+        timestamp_ms=_given(wire, "timestamp"),
         datatype=datatype,
-        value=None if _integer(fields, 7) else with_sign(_scalar(fields, first=10), datatype),
-        is_historical=bool(_integer(fields, 5)),
-        quality=None if properties is None else _quality(_bytes(properties)),
+        value=with_sign(_scalar(wire), datatype),
+        is_historical=wire.is_historical,
+        quality=_quality(wire.properties),
+        members=tuple(map(_metric, template.metrics)) if is_instance else None,
+        template=template.reference.decode(errors="replace") or None,
+        wire_field=wire_field,
     )
 
 
-def _scalar(fields: _Fields, first: int) -> Raw | None:
-    """Metrics and properties both number their values int, long, float, double, boolean, string."""
-    for offset, wire_type, layout in ((2, _FIXED32, "<f"), (3, _FIXED64, "<d")):
-        if (packed := fields.get((first + offset, wire_type))) is not None:
-            return float(struct.unpack(layout, _bytes(packed))[0])
-    if (short := _integer(fields, first)) is not None:
-        return short & 0xFFFFFFFF
-    if (truth := _integer(fields, first + 4)) is not None:
-        return bool(truth)
-    long = _integer(fields, first + 1)
-    return _text(fields, first + 5) if long is None else long
+def _scalar(wire: Any) -> Raw | None:
+    name = wire.WhichOneof("value")
+    if wire.is_null or name in (None, "as_template"):
+        return None
+    value: Raw | bytes = getattr(wire, name)
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-def _quality(property_set: bytes) -> int | None:
+def _quality(properties: Any) -> int | None:
     """A Quality that cannot be read is bad."""
-    fields = list(_fields(property_set))
-    keys = [_bytes(value).lower() for key, value in fields if key == (1, _BYTES)]
-    values = [_bytes(value) for key, value in fields if key == (2, _BYTES)]
+    keys = [key.lower() for key in properties.keys]
     if b"quality" not in keys:
         return None
-    if len(keys) != len(values):
-        return BAD
-    value = dict(_fields(values[keys.index(b"quality")]))
-    quality = _scalar(value, first=3)
-    return quality if type(quality) is int and not _integer(value, 2) else BAD
-
-
-def _integer(fields: _Fields, number: int) -> int | None:
-    value = fields.get((number, _VARINT))
-    return value if isinstance(value, int) else None
-
-
-def _text(fields: _Fields, number: int) -> str | None:
-    value = fields.get((number, _BYTES))
-    return value.decode(errors="replace") if isinstance(value, bytes) else None
-
-
-def _bytes(value: int | bytes) -> bytes:
-    if isinstance(value, int):
-        raise TypeError("a varint where the wire type promised bytes")
-    return value
-
-
-def _fields(data: bytes) -> Iterator[tuple[tuple[int, int], int | bytes]]:
-    at = 0
-    while at < len(data):
-        tag, at = _read_varint(data, at)
-        number, wire_type = tag >> 3, tag & 7
-        if number == 0 or wire_type not in (_VARINT, _FIXED64, _BYTES, _FIXED32):
-            raise CodecError("it is not protobuf")
-        if wire_type == _VARINT:
-            value, at = _read_varint(data, at)
-            yield (number, wire_type), value
-            continue
-        size, at = _read_varint(data, at) if wire_type == _BYTES else (8 if wire_type == _FIXED64 else 4, at)
-        if at + size > len(data):
-            raise CodecError("it is cut short")
-        yield (number, wire_type), data[at : at + size]
-        at += size
-
-
-def _read_varint(data: bytes, at: int) -> tuple[int, int]:
-    value = 0
-    for index, byte in enumerate(data[at : at + 10]):
-        value |= (byte & 0x7F) << (7 * index)
-        if byte < 0x80:
-            return value & (2**64 - 1), at + index + 1
-    raise CodecError("it is cut short, or not protobuf")
+    quality = _scalar(properties.values[keys.index(b"quality")]) if len(keys) == len(properties.values) else None
+    return quality if type(quality) is int else BAD
 
 
 def encode(payload: Payload) -> bytes:
-    metrics = b"".join(_field(2, _encoded_metric(metric)) for metric in payload.metrics)
-    return _field(1, payload.timestamp_ms) + metrics + _field(3, payload.seq)
+    metrics = [_wire_fields(metric) for metric in payload.metrics]
+    return bytes(WirePayload(timestamp=payload.timestamp_ms, metrics=metrics, seq=payload.seq).SerializeToString())
 
 
-def _encoded_metric(metric: Metric) -> bytes:
-    encoded = _field(1, None if metric.name is None else metric.name.encode()) + _field(2, metric.alias)
-    encoded += _field(3, metric.timestamp_ms) + _field(4, metric.datatype) + _field(5, metric.is_historical or None)
-    encoded += _field(7, metric.value is None or None)
+def _wire_fields(metric: Metric) -> dict[str, object]:
+    fields: dict[str, object] = {
+        "name": None if metric.name is None else metric.name.encode(),
+        "alias": metric.alias,
+        "timestamp": metric.timestamp_ms,
+        "datatype": metric.datatype,
+        "is_historical": metric.is_historical or None,
+    }
     if metric.quality is not None:
-        quality = _field(1, DataType.INT32) + _field(3, metric.quality)
-        encoded += _field(9, _field(1, b"Quality") + _field(2, quality))
-    return encoded if metric.value is None else encoded + _encoded_value(metric.value, metric.datatype or 0)
+        fields["properties"] = {"keys": [b"Quality"], "values": [{"type": DataType.INT32, "as_int": metric.quality}]}
+    if metric.members is not None:
+        members, reference = list(map(_wire_fields, metric.members)), metric.template and metric.template.encode()
+        return fields | {"as_template": {"metrics": members, "reference": reference, "is_definition": False}}
+    if metric.value is None:
+        return fields | {"is_null": True}
+    return fields | _wire_value(metric.value, metric.datatype or 0, metric.wire_field)
 
 
-def _encoded_value(value: Raw, datatype: int) -> bytes:
+def _wire_value(value: Raw, datatype: int, wire_field: str | None) -> dict[str, object]:
     """Nothing is converted that could change its meaning: a double command's 1, open, must not arrive as true."""
     if datatype in (DataType.STRING, DataType.TEXT) and isinstance(value, str):
-        return _field(15, value.encode())
+        return {"as_text": value.encode()}
     if datatype == DataType.BOOLEAN and isinstance(value, bool):
-        return _field(14, int(value))
-    if datatype == DataType.FLOAT and not isinstance(value, str) and abs(value) < 3e38:
-        return _varint(12 << 3 | _FIXED32) + struct.pack("<f", value)
-    if datatype == DataType.DOUBLE and not isinstance(value, str):
-        return _varint(13 << 3 | _FIXED64) + struct.pack("<d", value)
+        return {wire_field: int(value)} if wire_field in ("as_int", "as_long") else {"as_bool": value}
+    if datatype in (DataType.FLOAT, DataType.DOUBLE) and not isinstance(value, str):
+        usual = "as_float" if datatype == DataType.FLOAT else "as_double"
+        name = wire_field if wire_field in ("as_float", "as_double") else usual
+        if name == "as_double" or abs(value) < 3e38:
+            return {name: float(value)}
     if (bits := _SIGNED_BITS.get(datatype) or _UNSIGNED_BITS.get(datatype)) and isinstance(value, int):
         lowest = -(1 << (bits - 1)) if datatype in _SIGNED_BITS else 0
         if lowest <= value < lowest + (1 << bits):
-            return _field(11, value % 2**64) if bits == 64 else _field(10, value % 2**32)
+            is_short = wire_field == "as_int" and 0 <= value < 2**32 if bits == 64 else wire_field != "as_long"
+            return {"as_int": value % 2**32} if is_short else {"as_long": value % 2**64}
     raise CodecError(f"{value!r} does not fit the Sparkplug datatype {datatype}")
-
-
-def _field(number: int, value: int | bytes | None) -> bytes:
-    if value is None:
-        return b""
-    if isinstance(value, bytes):
-        return _varint(number << 3 | _BYTES) + _varint(len(value)) + value
-    return _varint(number << 3 | _VARINT) + _varint(value)
-
-
-def _varint(value: int) -> bytes:
-    encoded = bytearray()
-    while value > 0x7F:
-        encoded.append(value & 0x7F | 0x80)
-        value >>= 7
-    return bytes([*encoded, value])

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from pydantic_core import from_json
 
@@ -12,6 +12,7 @@ from gridmend.gateways.protocol import Heard
 from gridmend.gateways.sparkplug.codec import CodecError, decode
 from gridmend.gateways.sparkplug.node import NAMESPACE, EdgeNode, Received, topic_for
 from gridmend.grid.gateway import Gateway, Raw
+from gridmend.grid.network import Network
 from gridmend.messages.outbound import Command
 
 _VERBS = ("BIRTH", "DATA", "DEATH")
@@ -22,13 +23,14 @@ def node_of(channel: str) -> str:
 
 
 class SparkplugHost:
-    def __init__(self, site_name: str, gateway: Gateway, bindings: Sequence[Binding]) -> None:
-        self._state_topic = f"{NAMESPACE}/STATE/{gateway.host_id or f'gridmend-{site_name}'}"
+    def __init__(self, network: Network, gateway: Gateway, bindings: Sequence[Binding]) -> None:
+        self._state_topic = f"{NAMESPACE}/STATE/{gateway.host_id or f'gridmend-{network.name}'}"
         self._will_ms = self._session_ms = 0
         by_node = defaultdict(list)
         for binding in bindings:
             by_node[node_of(binding.channel)].append(binding)
-        self._nodes = {name: EdgeNode(name, own, gateway.reorder_timeout_s) for name, own in by_node.items()}
+        max_age_s = network.site.policy.max_status_age_s
+        self._nodes = {name: EdgeNode(name, own, gateway, max_age_s) for name, own in by_node.items()}
 
     @property
     def subscriptions(self) -> tuple[str, ...]:
@@ -36,11 +38,16 @@ class SparkplugHost:
         channels = [channel for node in self._nodes for channel in (node, f"{node}/+")]
         return (self._state_topic, *(topic_for(channel, verb) for channel in channels for verb in _VERBS))
 
+    @property
+    def offline(self) -> frozenset[str]:
+        """Nothing need be kept: on each connection every node is unknown until it is born."""
+        return frozenset()
+
     def will(self, now_s: float) -> Packet:
         self._will_ms = round(now_s * 1000)
         return self._state(online=False, timestamp_ms=self._will_ms)
 
-    def connected(self, now_s: float) -> Heard:
+    def connected(self, now_s: float, offline: Collection[str]) -> Heard:
         # Edge nodes pair a host's birth with its death by their equal timestamps.
         self._session_ms = self._will_ms or round(now_s * 1000)
         heard = Heard(replies=[self._state(online=True, timestamp_ms=self._session_ms)])
@@ -62,6 +69,8 @@ class SparkplugHost:
         if node is None or verb not in [("D" if device_id else "N") + known for known in _VERBS]:
             return heard
         try:
+            if packet.is_too_large:
+                raise CodecError("it is too large")
             node.receive(Received(verb, device_id, decode(packet.payload)), now_s, heard)
         except CodecError as error:
             heard.notices.append(Notice("gateway-unreadable", f"A message on {packet.topic[:200]!r}: {error}."))

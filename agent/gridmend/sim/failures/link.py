@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from random import Random
 
-from gridmend.control.events import Connected, Disconnected, Received
+from gridmend.control.events import Connected, Disconnected, Received, Sampled
 from gridmend.gateways import Dialect, Packet, Translation, dialect_for
 from gridmend.grid.network import Network
 from gridmend.messages.inbound import FaultLocation, Inbound, Operator, SwitchStatus
@@ -88,7 +88,9 @@ class Link:
         """From the agent."""
         self._command = command
         packet = Packet(topic_of(self._network.name, command), payload_of(command))
-        translation = self._dialect.send(packet, command.ts_s) if self._dialect else Translation(publish=[packet])
+        translation = self._dialect.send(packet, command.ts_s) if self._dialect else Translation(commands=[packet])
+        if self._dialect and self._dialect.samples(command.device):
+            self._shell.feed(Sampled(command.command_id))
         self._agenda.after(0, partial(self._follow, translation, self._agenda.now_s))
 
     def _send_batch(self) -> None:
@@ -132,7 +134,7 @@ class Link:
     def _follow(self, translation: Translation, sent_s: float) -> None:
         for packet in translation.native:
             self._hand_over(packet, sent_s)
-        for packet in translation.publish:
+        for packet in translation.publish + translation.commands:
             self._reach_the_field(packet)
 
     def _reach_the_field(self, packet: Packet) -> None:

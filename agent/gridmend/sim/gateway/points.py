@@ -3,14 +3,14 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from gridmend.gateways.bindings import Binding
 from gridmend.gateways.dialect import Packet
-from gridmend.gateways.points.protocol import PER_SECOND
+from gridmend.gateways.points.payloads import PER_SECOND
 from gridmend.gateways.templates import POINT, as_text, keys_of
-from gridmend.grid.gateway import Channel, Gateway, Raw
+from gridmend.grid.gateway import Channel, Gateway, Raw, Status
 from gridmend.messages.base import timestamp
 from gridmend.sim.gateway.rtu import Rtu, Value
 
@@ -26,14 +26,22 @@ class PointsGateway:
         self.subscriptions = tuple(self._written)
 
     def wills(self) -> list[Packet]:
-        wills = {channel.will_topic: channel.will_payload or "" for channel in self._channels.values()}
-        return [Packet(topic, payload.encode(), qos=1) for topic, payload in wills.items() if topic]
+        return self._statuses(lambda channel: "offline" if channel.will_payload is None else channel.will_payload)
+
+    def _statuses(self, status_of: Callable[[Channel], Status | None]) -> list[Packet]:
+        """They are retained if the gateway has an online payload to replace its will with."""
+        channels = {channel.will_topic: channel for channel in self._channels.values()}
+        return [
+            Packet(topic, (said if isinstance(said, str) else json.dumps(said)).encode(), 1, bool(it.online_payload))
+            for topic, it in channels.items()
+            if topic and (said := status_of(it)) is not None
+        ]
 
     def begin_connection(self) -> None:
         """It keeps nothing by connection."""
 
     def connected(self, now_s: float) -> list[Packet]:
-        return self.report(self._rtu.values(), now_s)
+        return self._statuses(lambda channel: channel.online_payload) + self.report(self._rtu.values(), now_s)
 
     def report(self, values: Sequence[Value], now_s: float) -> list[Packet]:
         together = defaultdict(list)
