@@ -35,11 +35,24 @@ services:
     <<: *gridmend
     command: [run]
     environment: *bus
+    stop_grace_period: 75s  # it finishes a transfer first, for up to 60 s
     ports: ["127.0.0.1:9102:9102"]
     volumes:
       - ../feeders/demo:/etc/gridmend/site:ro
       - ./certs/millbrook-agent:/etc/gridmend/tls:ro
       - state:/var/lib/gridmend
+
+  # Whichever of the two is up first is active, and the other stands by.
+  agent-2:
+    <<: *gridmend
+    command: [run]
+    environment: *bus
+    stop_grace_period: 75s
+    ports: ["127.0.0.1:9103:9102"]
+    volumes:
+      - ../feeders/demo:/etc/gridmend/site:ro
+      - ./certs/millbrook-agent:/etc/gridmend/tls:ro
+      - state-2:/var/lib/gridmend
 
   simulator:
     <<: *gridmend
@@ -68,3 +81,4 @@ services:
 volumes:
   broker:
   state:
+  state-2:

@@ -171,6 +171,24 @@ channels:
       AgentStatus:
         payload:
           $ref: '#/components/schemas/AgentStatus'
+  replica:
+    address: gridmend/{site}/replica
+    parameters:
+      site:
+        description: The site file's name.
+    messages:
+      Replica:
+        payload:
+          $ref: '#/components/schemas/Replica'
+  standby:
+    address: gridmend/{site}/standby
+    parameters:
+      site:
+        description: The site file's name.
+    messages:
+      StandbyStatus:
+        payload:
+          $ref: '#/components/schemas/StandbyStatus'
 operations:
   receive-switch-trip:
     action: receive
@@ -337,6 +355,28 @@ operations:
       mqtt:
         qos: 1
         retain: true
+  send-replica:
+    action: send
+    summary: All that the active agent knows, for a standby. Only agents read it.
+    channel:
+      $ref: '#/channels/replica'
+    messages:
+    - $ref: '#/channels/replica/messages/Replica'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: true
+  send-standby:
+    action: send
+    summary: A standby's sign of life.
+    channel:
+      $ref: '#/channels/standby'
+    messages:
+    - $ref: '#/channels/standby/messages/StandbyStatus'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: false
 components:
   schemas:
     Ack:
@@ -399,6 +439,31 @@ components:
           - type: 'null'
           default: null
           description: Tells one agent process from another.
+        epoch:
+          anyOf:
+          - exclusiveMaximum: 9007199254740992
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: That of its commands.
+        revision:
+          anyOf:
+          - exclusiveMaximum: 9007199254740992
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: That of its latest replica; 0 until it may command.
+        standby:
+          anyOf:
+          - enum:
+            - ready
+            - behind
+            type: string
+          - type: 'null'
+          default: null
+          description: Whether a standby could take over with the whole state. Absent if none is heard.
       required:
       - ts
       - online
@@ -472,6 +537,12 @@ components:
         expires_at:
           format: date-time
           type: string
+        epoch:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+          description: Rises whenever an agent starts or takes over. A gateway may refuse a lower one than it has seen.
       required:
       - ts
       - command_id
@@ -909,6 +980,78 @@ components:
       - plan_id
       - status
       title: PlanMessage
+      type: object
+    Replica:
+      description: All that the active agent knows, for a standby. Only agents read it.
+      properties:
+        ts:
+          description: When it happened, in RFC 3339.
+          format: date-time
+          type: string
+        id:
+          anyOf:
+          - maxLength: 256
+            type: string
+          - type: 'null'
+          default: null
+          description: Tells a repeat from a new message with the same `ts`.
+        instance:
+          maxLength: 256
+          minLength: 1
+          type: string
+        epoch:
+          exclusiveMaximum: 9007199254740992
+          minimum: 0
+          type: integer
+        revision:
+          exclusiveMaximum: 9007199254740992
+          minimum: 0
+          type: integer
+        last_heard:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+          description: A checksum of the last native message that it covers.
+        checkpoint:
+          description: Compressed with zlib, in base64. Empty if the broker would not take it.
+          type: string
+      required:
+      - ts
+      - instance
+      - epoch
+      - revision
+      - checkpoint
+      title: Replica
+      type: object
+    StandbyStatus:
+      description: A standby's sign of life.
+      properties:
+        ts:
+          description: When it happened, in RFC 3339.
+          format: date-time
+          type: string
+        id:
+          anyOf:
+          - maxLength: 256
+            type: string
+          - type: 'null'
+          default: null
+          description: Tells a repeat from a new message with the same `ts`.
+        instance:
+          maxLength: 256
+          minLength: 1
+          type: string
+        readiness:
+          enum:
+          - ready
+          - behind
+          type: string
+      required:
+      - ts
+      - instance
+      - readiness
+      title: StandbyStatus
       type: object
     State:
       description: What the agent knows and is doing.

@@ -1,21 +1,24 @@
-# One site's agent. Apply it once for each site, in a namespace of that site's own. See docs/deployment.md.
+# One site's active agent and its standby. Apply it once for each site, in a namespace of that site's own.
+# See docs/deployment.md.
 #
-# Three things keep a second agent from starting: a StatefulSet replaces a pod only once the old one is gone
-# (a Deployment overlaps them), the quota refuses a second pod, and the journal's volume mounts in one pod only.
+# Each pod has its own journal, and the two settle on the broker which of them commands. A standby is never ready,
+# so neither pod waits for the other, and an update takes effect as you delete each pod.
 apiVersion: v1
 kind: ResourceQuota
 metadata:
-  name: one-agent
+  name: two-agents
 spec:
   hard:
-    pods: "1"
+    pods: "2"
 ---
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
   name: agent
 spec:
-  replicas: 1
+  replicas: 2
+  podManagementPolicy: Parallel
+  updateStrategy: { type: OnDelete }
   serviceName: agent
   selector:
     matchLabels: { app.kubernetes.io/name: gridmend }
@@ -25,6 +28,15 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      terminationGracePeriodSeconds: 75  # it finishes a transfer first, for up to 60 s
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels: { app.kubernetes.io/name: gridmend }
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001

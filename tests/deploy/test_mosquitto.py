@@ -18,9 +18,17 @@ def sparkplug(*verbs):
 
 
 APPROVALS = {"gridmend/millbrook/operator"}
+WRITES = {"iotgateway/write", "/neuron/millbrook/write/req", "node-red/millbrook/write"}
+REPORTS = {
+    "iotgateway",
+    "iotgateway/status",
+    "/neuron/millbrook/rtu/a",
+    "node-red/millbrook/points/a",
+    "node-red/millbrook/status",
+}
 MAY_PUBLISH = {
-    "agent": native(OUTBOUND) | sparkplug("CMD") | {"spBv1.0/STATE/gridmend-millbrook", "iotgateway/write"},
-    "gateway": native(INBOUND) - APPROVALS | sparkplug("BIRTH", "DATA", "DEATH") | {"iotgateway", "iotgateway/status"},
+    "agent": native(OUTBOUND) | sparkplug("CMD") | {"spBv1.0/STATE/gridmend-millbrook"} | WRITES,
+    "gateway": native(INBOUND) - APPROVALS | sparkplug("BIRTH", "DATA", "DEATH") | REPORTS,
     "operator": APPROVALS,
 }
 

@@ -1,6 +1,7 @@
 """The systemd unit and the Kubernetes manifests."""
 
 import copy
+import re
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 import yaml
 from kubernetes_validate.utils import ValidationError
 
+from gridmend.service.lifecycle import FINISH_TRANSFER_S
 from tests.support.deployment import DEPLOY
 from tests.support.outside import program
 
@@ -46,7 +48,19 @@ def test_the_kubernetes_check_notices_a_misspelt_key():
         kubernetes_validate.validate(wrong, "1.33", strict=True)
 
 
-def test_a_site_never_has_two_agents():
+def test_a_site_has_a_pair_of_agents_and_neither_waits_for_the_other_to_be_ready():
     agent = MANIFESTS["StatefulSet"]["spec"]
-    assert (agent["replicas"], MANIFESTS["ResourceQuota"]["spec"]["hard"]["pods"]) == (1, "1")
+    assert (agent["replicas"], MANIFESTS["ResourceQuota"]["spec"]["hard"]["pods"]) == (2, "2")
+    assert (agent["podManagementPolicy"], agent["updateStrategy"]["type"]) == ("Parallel", "OnDelete")
     assert agent["volumeClaimTemplates"][0]["spec"]["accessModes"] == ["ReadWriteOncePod"]
+
+
+def test_every_supervisor_waits_for_a_transfer_to_be_finished():
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"].values()
+    allowed_s = [
+        MANIFESTS["StatefulSet"]["spec"]["template"]["spec"]["terminationGracePeriodSeconds"],
+        re.search(r"^TimeoutStopSec=(\d+)$", UNIT, re.MULTILINE)[1],
+        re.search(r"--stop-timeout (\d+)", (DEPLOY.parent / "docs" / "deployment.md").read_text())[1],
+        *(it["stop_grace_period"].removesuffix("s") for it in services if it.get("command") == ["run"]),
+    ]
+    assert min(map(int, allowed_s)) >= FINISH_TRANSFER_S + 10

@@ -4,14 +4,16 @@ import time
 
 import pytest
 
-from gridmend.control.events import Connected, Disconnected, Inhibited, Permitted, Received
+from gridmend.control.events import Claimed, Connected, Disconnected, Inhibited, Received
 from gridmend.dss.loading.reader import load_site
 from gridmend.messages.outbound import Notice
 from gridmend.service import inbox as limits
 from gridmend.service.bus import Bus
 from gridmend.service.inbox import Inbox
+from gridmend.service.link import Link
 from gridmend.service.metrics import Metrics
-from gridmend.service.presence import Presence
+from gridmend.service.standby.claim import commander_id
+from gridmend.service.standby.presence import Past, Presence
 from gridmend.sim.demo_site import DEMO_SITE
 from tests.support.millbrook import command
 from tests.support.mosquitto import Listener, wait_until
@@ -23,13 +25,14 @@ STATUS = '{"ts": "2026-01-01T00:00:00Z", "state": "open"}'
 class Loop:
     def __init__(self, network, broker):
         self.inbox, self.metrics, self.news = Inbox(), Metrics(), []
-        presence = Presence(network.site.policy, "run", None, time.time())
+        presence = Presence(network.site.policy, "run", Past(), time.time())
         self.bus = Bus(network, broker, self.inbox, presence, self.metrics)
 
     def run_until(self, kind, count=1):
         def turn():
             for arrival in self.inbox.take(0):
                 self.news += self.bus.news_of(arrival, time.time())
+            self.news += self.bus.tick(time.time())
             return sum(isinstance(event, kind) for event in self.news) >= count
 
         wait_until(turn)
@@ -65,8 +68,8 @@ def loop(network, mosquitto, field):
 
 
 def test_retained_statuses_follow_connected(loop):
-    assert [type(event) for event in loop.news] == [Connected, Received]
-    assert loop.news[1].retained
+    assert [type(event) for event in loop.news] == [Connected, Claimed, Received]
+    assert loop.news[2].retained
 
 
 def test_a_command_decided_before_a_gap_does_not_leave_on_the_new_connection(loop, mosquitto, field):
@@ -98,14 +101,21 @@ def test_a_full_backlog_stops_commands_raises_an_alarm_and_reads_the_field_again
     assert loop.send("informed")
 
 
-def test_a_second_agent_is_mute_until_the_first_has_long_been_silent(loop, field):
+def test_a_second_agent_is_mute(loop, field):
     field.publish(ROOT + "agent", '{"ts": "2000-01-01T00:00:00Z", "online": true, "instance": "1-elder"}')
     loop.run_until(Connected, 2)
     assert [event.code for event in loop.news if isinstance(event, Inhibited)] == ["second-agent"]
     assert not loop.send("from the second")
-    assert list(loop.bus.tick(time.time() + 1000)) == [Disconnected(), Permitted("second-agent")]
-    loop.run_until(Connected, 3)
-    assert loop.send("after the takeover")
+
+
+def test_a_commander_that_has_not_noticed_its_successor_is_cut_off_by_the_broker(loop, mosquitto, field):
+    stalled = loop.bus._claim.link
+    with Link(mosquitto.broker, "successor", sole_id=commander_id("millbrook")) as successor:
+        stalled.publish(ROOT + "command/line.a", '{"command_id": "stale"}')
+        wait_until(lambda: not stalled.is_alive)
+        assert not loop.send("stale too")
+        successor.publish(ROOT + "command/line.a", '{"command_id": "fresh"}')
+        assert [body["command_id"] for body in wait_until(lambda: field.bodies(ROOT))] == ["fresh"]
 
 
 def test_oversized_and_malformed_messages_are_counted_and_the_next_one_is_read(loop, field):

@@ -89,18 +89,18 @@ class AgentProcess:
 
 
 class Rig(ExitStack):
-    def __init__(self, folder, source=DEMO_SITE, **policy):
+    def __init__(self, folder, source=DEMO_SITE, broker_settings="allow_anonymous true", **policy):
         super().__init__()
         self.folder, self.site = folder, quick_site(folder, source, **policy)
         self.field = Field(*load_site(self.site))
         self.root = root(self.field.network.name)
-        self.mosquitto = self.enter_context(Mosquitto(folder))
+        self.mosquitto = self.enter_context(Mosquitto(folder, broker_settings))
         self.bus = self.enter_context(Listener(self.mosquitto.broker, *(self.root + t for t in AGENT_TOPICS)))
         self.taken = []
         self.report()
 
-    def spawn(self, state="state", *options, **environment):
-        arguments = [self.site, "--broker", self.mosquitto.url, "--state-dir", self.folder / state, *options]
+    def spawn(self, state="state", *options, url=None, **environment):
+        arguments = [self.site, "--broker", url or self.mosquitto.url, "--state-dir", self.folder / state, *options]
         agent = AgentProcess(arguments, environment)
         self.callback(agent.kill)
         return agent

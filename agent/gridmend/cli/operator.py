@@ -33,18 +33,23 @@ def status(
     site: SiteName,
     broker: Broker,
     as_json: Annotated[bool, option("--json", "Print the agent's messages as one JSON object.")] = False,
+    wait_s: Annotated[
+        float, option("--wait-s", "Wait so long for an agent that is starting.", "N", min=0, max=3600)
+    ] = 0,
 ) -> None:
     """Show what the agent knows and is doing. Exits 1 if it is offline or silent."""
     with OperatorClient(broker, _site_name(site)) as client:
+        client.wait_for_agent(wait_s)
         absence, state, plan = client.why_absent(), client.state, client.plan
         messages = {"agent": client.agent, "state": state, "plan": plan}
     if not absence and (state is None or is_stale(state, time.time())):
         absence = "the agent has published no recent state"
+    standby = client.agent.standby if client.agent else None
     if as_json:
         fields = {name: message and message.model_dump(mode="json") for name, message in messages.items()}
         print(json.dumps({"live": not absence, **fields}, indent=2))
     elif state:
-        print(status_text(client.site_name, state, plan, time.time(), is_live=not absence))
+        print(status_text(client.site_name, state, plan, time.time(), is_live=not absence, standby=standby))
     if absence:
         _fail(absence)
 

@@ -1,18 +1,27 @@
 """The agent's state as `gridmend status` prints it."""
 
 from gridmend.files.text import printable
-from gridmend.messages.outbound import PlanMessage, State
+from gridmend.messages.outbound import PlanMessage, Readiness, State
 from gridmend.reports.switching_order import switching_order
 
 MISSED_HEARTBEATS = 3
 MAX_NAMES = 12
+_STANDBY = {"ready": "ready", "behind": "BEHIND: it lacks the agent's state, and would take over only as held"}
 
 
 def is_stale(state: State, now_s: float) -> bool:
     return now_s - state.ts_s > MISSED_HEARTBEATS * state.heartbeat_s
 
 
-def status_text(site_name: str, state: State, plan: PlanMessage | None, now_s: float, *, is_live: bool) -> str:
+def status_text(
+    site_name: str,
+    state: State,
+    plan: PlanMessage | None,
+    now_s: float,
+    *,
+    is_live: bool,
+    standby: Readiness | None = None,
+) -> str:
     age = f"{max(0.0, now_s - state.ts_s):,.0f} s ago"
     restored = f"{state.restored_kw:,.0f} of {state.outage_kw:,.0f} kW" if state.outage_kw else ""
     if plan and plan.plan_id != state.plan_id and (not state.incident_id or plan.incident_id != state.incident_id):
@@ -20,6 +29,7 @@ def status_text(site_name: str, state: State, plan: PlanMessage | None, now_s: f
     rows = [
         ("Site", f"{site_name}, as of {age}" if is_live else f"{site_name}, OUT OF DATE: last heard {age}"),
         ("Mode", f"{state.mode}, paused" if state.paused else state.mode),
+        ("Standby", _STANDBY[standby] if standby and is_live else ""),
         ("Phase", state.phase),
         ("Waiting", state.waiting or ""),
         ("Incident", state.incident_id or ""),

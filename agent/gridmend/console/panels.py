@@ -36,8 +36,8 @@ class Panels:
         next_device = plan.steps[progress.current - 1].device if plan and progress.current else None
         strangers = sorted(_named_in(state) - network.elements.keys()) if state else []
         return {
-            "banner": render("panels/banner.html", doubt=doubt, strangers=strangers),
-            "status": render("panels/status.html", state=state, place=self._place),
+            "banner": render("panels/banner.html", doubt=doubt, strangers=strangers, standby=view.standby),
+            "status": render("panels/status.html", state=state, standby=not doubt and view.standby, place=self._place),
             "plan": render("panels/plan.html", state=state, plan=plan, progress=progress, place=self._place),
             "actions": render("panels/actions.html", view=view, trusted=not doubt, approvable=approvable_plan(view)),
             "curve": render("panels/curve.html", chart=restored_load_chart(view, now_s)),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import structlog
 
-from gridmend.messages.outbound import AgentStatus, Notice, PlanMessage, State
+from gridmend.messages.outbound import AgentStatus, Notice, PlanMessage, Readiness, State
 from gridmend.messages.wire import MessageError, parse_outbound, topic_filter
 from gridmend.reports.chart import duration
 from gridmend.service.link import Message
@@ -60,6 +60,7 @@ class LoadHistory:
 class View:
     connected: bool = False
     agent_online: bool | None = None  # None until it has said
+    standby: Readiness | None = None
     state: State | None = None
     heard_s: float = 0.0  # when `state` was true: its own time, or when it arrived if that is earlier
     plan: PlanMessage | None = None
@@ -84,7 +85,7 @@ class View:
     def after(self, message: object, now_s: float) -> "View":
         match message:
             case AgentStatus():
-                return replace(self, agent_online=message.online)
+                return replace(self, agent_online=message.online, standby=message.standby)
             case PlanMessage():
                 return replace(self, plan=message)
             case Notice() if message not in self.notices:

@@ -6,6 +6,7 @@ Each turn runs the same stages: facts, trips, incidents, holds and permits, the 
 from gridmend.control import invariants, operator
 from gridmend.control.effects import Dropped, Effect
 from gridmend.control.events import (
+    Claimed,
     Connected,
     Disconnected,
     Event,
@@ -16,6 +17,7 @@ from gridmend.control.events import (
     Sampled,
     Started,
     Tick,
+    TookOver,
 )
 from gridmend.control.facts import intake
 from gridmend.control.facts.clocks import MAX_TRIP_AGE_S
@@ -58,6 +60,26 @@ class Controller:
     @property
     def offline_gateways(self) -> tuple[str, ...]:
         return self._memory.link.offline_gateways
+
+    @property
+    def run_id(self) -> str:
+        return self._memory.ids.run_id
+
+    @property
+    def epoch(self) -> int:
+        return self._memory.ids.epoch or 0
+
+    @property
+    def last_event_s(self) -> float:
+        return self._memory.last_event_s
+
+    @property
+    def is_standby(self) -> bool:
+        return "second-agent" in self._memory.stops.inhibits
+
+    def fits(self, checkpoint: str) -> bool:
+        """Whether a checkpoint was made for this very model."""
+        return checkpoints.layout_of(checkpoint) == self._memory.layout
 
     def handle(self, event: Event, now_s: float) -> list[Effect]:
         turn = self._turn(now_s)
@@ -116,15 +138,27 @@ class Controller:
                 self._lose_link(turn, turn.now_s)
             case Inhibited() | Permitted():
                 memory.stops.inhibit(event.code, event.reason if isinstance(event, Inhibited) else None)
-            case GatewaysOffline():
-                memory.link.note_offline(event.names)
-                return News.NOTED
-            case Sampled():
-                memory.commands.note_sampled(event.command_id)
+            case TookOver():
+                turn.notify("took-over", f"This agent has taken over from {event.predecessor}.")
+                if event.lacks:
+                    memory.stops.note_missing_state(
+                        f"this agent took over without the state of the last, as {event.lacks}"
+                    )
+            case GatewaysOffline() | Sampled() | Claimed():
+                self._note(event)
                 return News.NOTED
             case _:
                 return News.DECISIVE if memory.work.take_answer(turn, event) else News.NONE
         return News.DECISIVE
+
+    def _note(self, event: GatewaysOffline | Sampled | Claimed) -> None:
+        match event:
+            case GatewaysOffline():
+                self._memory.link.note_offline(event.names)
+            case Sampled():
+                self._memory.commands.note_sampled(event.command_id)
+            case Claimed():
+                self._memory.ids.begin_epoch(event.epoch)
 
     def _receive(self, turn: Turn, event: Received) -> News:
         message, memory = event.message, self._memory

@@ -10,7 +10,7 @@ from gridmend.grid.plan import Plan
 from gridmend.messages.inbound import Inbound
 from gridmend.messages.wire import INBOUND
 
-InhibitCode = Literal["journal-failed", "second-agent"]
+InhibitCode = Literal["journal-failed", "second-agent", "claim-lost"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,6 +92,22 @@ class Sampled:
     command_id: str
 
 
+@dataclass(frozen=True, slots=True)
+class Claimed:
+    """This process is now the one that commands the site."""
+
+    epoch: int
+    instance: str
+
+
+@dataclass(frozen=True, slots=True)
+class TookOver:
+    """It follows another agent. If it `lacks` that agent's state, nothing is switched until `resume`."""
+
+    predecessor: str
+    lacks: str | None = None  # why
+
+
 Event = (
     Started
     | Connected
@@ -105,6 +121,8 @@ Event = (
     | Permitted
     | GatewaysOffline
     | Sampled
+    | Claimed
+    | TookOver
 )
 
 # These names are part of the journal's format.
@@ -120,6 +138,8 @@ _NAMES: dict[type[Event], str] = {
     Permitted: "permitted",
     GatewaysOffline: "gateways-offline",
     Sampled: "sampled",
+    Claimed: "claimed",
+    TookOver: "took-over",
 }
 _ADAPTERS: dict[str, TypeAdapter[Any]] = {name: TypeAdapter(event) for event, name in _NAMES.items()}
 

@@ -33,6 +33,7 @@ class Stops:
     inhibits: dict[str, str] = field(default_factory=dict)  # by the shell
     unmapped: dict[str, str] = field(default_factory=dict)  # name -> "fault", "tag" or "lock" that the model has lost
     broken: str | None = None  # an invariant
+    missing_state: str | None = None  # since a takeover
 
     def inhibit(self, code: str, reason: str | None) -> None:
         self.inhibits = {other: why for other, why in {**self.inhibits, code: reason}.items() if why}
@@ -45,6 +46,9 @@ class Stops:
 
     def settle_unmapped(self, name: str, what: str | None = None) -> bool:
         return self.unmapped.get(name) == (what or self.unmapped.get(name, "")) and bool(self.unmapped.pop(name))
+
+    def note_missing_state(self, why: str | None) -> None:
+        self.missing_state = why
 
     def note_broken(self, why: str | None) -> None:
         self.broken = why
@@ -84,7 +88,9 @@ class Memory:
     def why_inhibited(self) -> str | None:
         stops = self.stops
         unmapped = (f"the model no longer has {name}, which has a {what}" for name, what in stops.unmapped.items())
-        return "; ".join([*stops.inhibits.values(), *unmapped, *filter(None, [stops.broken])]) or None
+        return (
+            "; ".join([*stops.inhibits.values(), *unmapped, *filter(None, [stops.broken, stops.missing_state])]) or None
+        )
 
     def source_is_back(self, turn: Turn, name: str) -> bool:
         """End a loss of source, if this device has reported one."""

@@ -80,6 +80,7 @@ def _pause(turn: Turn, memory: Memory, request: Operator) -> str:
 def _resume(turn: Turn, memory: Memory, request: Operator) -> str:
     memory.orders.pause(None)
     memory.stops.note_broken(None)
+    memory.stops.note_missing_state(None)
     for incident in memory.incidents:
         memory.incidents.apply(incident, "resume")
     memory.work.try_afresh()

@@ -31,6 +31,7 @@ SEVERITIES: Mapping[str, Severity] = {
     "operator-accepted": "info",
     "operator-refused": "warning",
     "permission-lapsed": "warning",
+    "took-over": "warning",
     "alarm-cleared": "info",
     "lockout": "alarm",
     "reclose-incomplete": "alarm",
@@ -57,6 +58,8 @@ SEVERITIES: Mapping[str, Severity] = {
     "gave-up": "alarm",
     "journal-failed": "alarm",
     "second-agent": "alarm",
+    "claim-lost": "alarm",
+    "state-missing": "alarm",
 }
 
 
@@ -72,9 +75,13 @@ class InvariantError(Exception):
 class Ids:
     run_id: str = ""
     made: int = 0
+    epoch: int | None = None
 
     def begin_run(self, run_id: str) -> None:
         self.run_id = run_id
+
+    def begin_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
 
 
 @dataclass

@@ -87,6 +87,10 @@ class Policy(Table):
     """A remote device that has been silent for longer is unknown."""
     report_interval_s: NonNegative = 0
     """The longest that any gateway holds a change back before it publishes it. Time-outs allow for it."""
+    takeover_s: Annotated[float, Field(ge=1)] = 10
+    """A standby takes over once the active agent has been silent for so long."""
+    replicate: bool = True
+    """Whether the active agent keeps its state on the broker, for a standby."""
     island_hours: Positive = 4
     """How long a storage-fed island must last on the energy that its unit reports."""
 

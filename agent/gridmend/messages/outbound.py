@@ -1,6 +1,6 @@
 """Messages from the agent."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -13,6 +13,8 @@ HEARTBEAT_S = 5.0  # `state` is published at least this often
 
 PlanStatus = Literal["proposed", "executing", "completed", "superseded", "aborted"]
 Severity = Literal["info", "warning", "alarm"]
+Readiness = Literal["ready", "behind"]
+Count = Annotated[int, Field(ge=0, lt=2**53)]
 Phase = Literal[
     "reading-field",
     "normal",
@@ -42,6 +44,8 @@ class Command(Message):
     value: int | None = None
     """For `tap`: steps from neutral."""
     expires_at: Timestamp
+    epoch: int | None = None
+    """Rises whenever an agent starts or takes over. A gateway may refuse a lower one than it has seen."""
 
 
 class PlanMessage(Plan, Message):
@@ -160,6 +164,36 @@ class AgentStatus(Message):
     """True once it is subscribed and ready to plan; false as its last will."""
     instance: str | None = None
     """Tells one agent process from another."""
+    epoch: Count | None = None
+    """That of its commands."""
+    revision: Count | None = None
+    """That of its latest replica; 0 until it may command."""
+    standby: Readiness | None = None
+    """Whether a standby could take over with the whole state. Absent if none is heard."""
 
 
-Outbound = Command | PlanMessage | State | Notice | AgentStatus
+class Replica(Message):
+    """All that the active agent knows, for a standby. Only agents read it."""
+
+    topic = "replica"
+    retain = True
+
+    instance: Identifier
+    epoch: Count
+    revision: Count
+    last_heard: int | None = None
+    """A checksum of the last native message that it covers."""
+    checkpoint: str
+    """Compressed with zlib, in base64. Empty if the broker would not take it."""
+
+
+class StandbyStatus(Message):
+    """A standby's sign of life."""
+
+    topic = "standby"
+
+    instance: Identifier
+    readiness: Readiness
+
+
+Outbound = Command | PlanMessage | State | Notice | AgentStatus | Replica | StandbyStatus

@@ -4,25 +4,27 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Iterable
+from typing import Literal
 
 import structlog
 
 from gridmend.control.effects import CheckRequest, Dropped, Effect, PlanRequest, Request
-from gridmend.control.events import Connected, Event, Inhibited, Permitted, Planned, Received, Started, Tick
+from gridmend.control.events import Connected, Event, Inhibited, Permitted, Planned, Received, Started, Tick, TookOver
 from gridmend.grid.network import Network
 from gridmend.messages.inbound import FieldMessage
 from gridmend.messages.outbound import HEARTBEAT_S, Command, Notice, PlanMessage, State
 from gridmend.messages.wire import topic_of
 from gridmend.service.broker import Broker
-from gridmend.service.bus import Bus
+from gridmend.service.bus import Bus, Tidings
 from gridmend.service.channel import Arrival, Item
 from gridmend.service.entries import Entry, Output
 from gridmend.service.inbox import Inbox
 from gridmend.service.metrics import Metrics
 from gridmend.service.narration import Narrator
 from gridmend.service.planner_process import PlannerProcess
-from gridmend.service.presence import Presence
 from gridmend.service.recorder import Recorder
+from gridmend.service.standby.presence import Past, Presence, Succession
+from gridmend.service.standby.replica import ROUTINE_EVERY_S, unpack
 
 LONGEST_WAIT_S = 0.2
 STALL_S = 10.0  # a loop that stood still for so long, or a clock that jumped so far, has missed something
@@ -51,7 +53,7 @@ class Agent:
         self._run_id = secrets.token_hex(4)
         self._now_s = self._heartbeat_s = time.time()
         self._turned_s = time.monotonic()
-        self._presence = Presence(network.site.policy, self._run_id, recorder.previous_run_id, self._now_s)
+        self._presence = Presence(network.site.policy, self._run_id, self._past(), self._now_s)
         self._bus = Bus(network, broker, inbox, self._presence, metrics)
         self._bus.offline_gateways = self.controller.offline_gateways
         self._narrator = Narrator()
@@ -60,13 +62,27 @@ class Agent:
         self._request: Request | None = None
         self._unsent_notices: deque[Notice] = deque(maxlen=MAX_UNSENT_NOTICES)
         self._told_trouble: str | None = None
+        self._unreplicated: Literal["nothing", "routine", "news"] = "news"
+        self._replicated_s = self._now_s
         metrics.watch("backlog", "Messages that wait to be handled", inbox.__len__)
         metrics.watch("broker_connected", "1 while subscribed at the broker", lambda: self._bus.is_connected)
         metrics.watch("ready", "1 while the agent could act", lambda: not self.why_unready())
+        metrics.watch("standby", "1 while another agent has the site", lambda: bool(self._presence.rival))
+        metrics.watch("standby_ready", "1 while a standby has this agent's state", self._has_ready_standby)
+
+    def _past(self) -> Past:
+        controller, claimed_by = self.controller, self._recorder.claimed_by or ""
+        run_ids = frozenset(filter(None, (controller.run_id.partition(".")[0], claimed_by.rpartition("-")[2])))
+        return Past(run_ids, controller.epoch, controller.is_standby)
+
+    def _has_ready_standby(self) -> bool:
+        return not self._presence.rival and self._presence.standby(time.time()) == "ready"
 
     def start(self) -> None:
         log.info("started", site=self.controller.network.name, instance=self._presence.instance)
         self._feed([Started(self._run_id)])
+        if self._presence.rival:  # it must still know that it was a standby if it is stopped again at once
+            self._feed([Inhibited("second-agent", "this agent was a standby, and listens for the active one")])
         self._flush()
         self._bus.start()
 
@@ -76,6 +92,7 @@ class Agent:
         wait_s = LONGEST_WAIT_S if wake_at_s is None else min(LONGEST_WAIT_S, max(0.0, wake_at_s - time.time()))
         batch = self._inbox.take(wait_s)
         self._read_clock()
+        self._feed(self._bus.review_claim(self._now_s))
         for item in batch:
             self._feed(self._bus.news_of(item, self._now_s) if isinstance(item, Arrival) else [item])
         self._feed(self._bus.tick(self._now_s))
@@ -92,6 +109,7 @@ class Agent:
         """After an exception the controller may be half way through an event, so its state is not kept."""
         if is_sound:
             self._recorder.checkpoint(self.controller, self._now_s)
+            self._replicate()
         self._bus.close()
 
     def why_dead(self) -> list[str]:
@@ -107,6 +125,7 @@ class Agent:
             "the broker is not connected": self._bus.is_connected,
             "the planner is not running": self._planner.is_ready,
             "another agent is running for this site": not self._presence.rival,
+            "its claim does not come back": self._bus.may_command or not self._bus.is_connected or self._presence.rival,
             self._recorder.trouble or "": not self._recorder.trouble,
         }
         return self.why_dead() + [problem for problem, is_well in checks.items() if not is_well]
@@ -117,10 +136,13 @@ class Agent:
             log.warning("time_jumped", by_s=round(self._now_s - before_s, 1))
             self._feed(self._bus.read_field_again())
 
-    def _feed(self, news: Iterable[Event | Notice]) -> None:
+    def _feed(self, news: Iterable[Tidings]) -> None:
         for event in news:
             if isinstance(event, Notice):
                 self._carry_out(event, None)
+                continue
+            if isinstance(event, Succession):
+                self._take_over(event)
                 continue
             effects = self.controller.handle(event, self._now_s)
             self._count(event)
@@ -128,11 +150,36 @@ class Agent:
             if self.controller.mattered:
                 is_routine = not effects and _is_report_or_tick(event)
                 self._recorder.note(Entry.of_input(event, self._now_s), is_routine=is_routine)
+                self._unreplicated = "routine" if is_routine and self._unreplicated != "news" else "news"
                 self._narrator.heard(event)
             for effect in effects:
                 self._carry_out(effect, event)
             if any(isinstance(effect, Command) for effect in effects):
                 self._flush()
+
+    def _take_over(self, succession: Succession) -> None:
+        predecessor, replica, lacks = succession
+        adopted, flaw = unpack(self.controller.network, replica.checkpoint) if replica else (None, None)
+        if replica and adopted:
+            self.controller, now_s, overheard = adopted, self._now_s, self._bus.overheard
+            self._outbox, self._request, self._told_trouble = [], None, None
+            self._recorder.adopt(adopted, min(adopted.last_event_s, now_s))
+            self._bus.offline_gateways = adopted.offline_gateways
+            run_id = f"{self._run_id}.{self._presence.epoch}"  # this process may have made ids before
+            for event, self._now_s in overheard.catch_up(run_id, replica.last_heard, adopted.last_event_s, now_s):
+                self._feed([event])
+            self._now_s = now_s
+            flaw = flaw or ("too much has happened since the replica" if overheard.has_overflowed else None)
+        self._unsent_notices = deque(
+            (it for it in self._unsent_notices if it.code != "second-agent"), MAX_UNSENT_NOTICES
+        )
+        self._feed([TookOver(predecessor, lacks or flaw)])
+
+    def _replicate(self) -> bool:
+        """Whether the broker has been handed all that matters."""
+        if self._unreplicated != "nothing" and self._bus.replicate(self.controller.checkpoint, self._now_s):
+            self._unreplicated, self._replicated_s = "nothing", self._now_s
+        return self._unreplicated == "nothing"
 
     def _count(self, event: Event) -> None:
         if isinstance(event, Received):
@@ -160,7 +207,12 @@ class Agent:
     def _flush(self) -> None:
         is_stored = self._recorder.commit()
         outbox, self._outbox = self._outbox, []
-        news: list[Event | Notice] = []
+        news: list[Tidings] = []
+        is_routine_due = abs(self._now_s - self._replicated_s) >= ROUTINE_EVERY_S and self._presence.standby(
+            self._now_s
+        )
+        if self._unreplicated == "news" or is_routine_due:
+            self._replicate()
         while self._unsent_notices and self._bus.publish(self._unsent_notices[0]):
             self._unsent_notices.popleft()
         for message in outbox:
@@ -181,11 +233,16 @@ class Agent:
             self._feed(news)
             self._flush()
 
-    def _send(self, command: Command, *, is_stored: bool) -> list[Event | Notice]:
-        news = self._bus.send(command, time.time()) if is_stored else None
+    def _send(self, command: Command, *, is_stored: bool) -> list[Tidings]:
+        if not is_stored:
+            self._narrator.withheld(command, "the journal could not store it")
+            return []
+        if self._replicate() and not self._bus.is_acknowledged():
+            self._narrator.withheld(command, "the broker did not acknowledge the replica")
+            return list(self._bus.read_field_again())
+        news = self._bus.send(command, time.time()) if self._unreplicated == "nothing" else None
         if news is None:
-            cause = "it has expired, or the link has had a gap" if is_stored else "the journal could not store it"
-            self._narrator.withheld(command, cause)
+            self._narrator.withheld(command, "it has expired, the link has had a gap, or the claim has lapsed")
             return []
         self._narrator.said(command)
         self._metrics.count(command)

@@ -2,11 +2,13 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import structlog
 
 from gridmend.control.events import (
+    Claimed,
     Connected,
     Disconnected,
     Event,
@@ -21,56 +23,64 @@ from gridmend.grid.network import Network
 from gridmend.messages import wire
 from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import Measurement
-from gridmend.messages.outbound import AgentStatus, Command, Notice, Outbound
+from gridmend.messages.outbound import AgentStatus, Command, Notice, Outbound, Replica, StandbyStatus
 from gridmend.service.broker import Broker
 from gridmend.service.channel import Arrival, Channel, Item
 from gridmend.service.inbox import Inbox
 from gridmend.service.link import Message
 from gridmend.service.metrics import Metrics
-from gridmend.service.presence import Presence
+from gridmend.service.standby.claim import Claim
+from gridmend.service.standby.presence import Presence, Succession
+from gridmend.service.standby.replica import Overheard, mark_of
 
 MAX_GATEWAY_PAYLOAD_BYTES = 4 * 2**20  # a batch or a birth certificate lists a whole substation
 
-News = Iterator[Event | Notice]
+CLAIM_WAIT_S = 5.0  # after this, an agent that could not claim the site at least watches it, and says so
+ACKNOWLEDGEMENT_S = 3.0
+
+Tidings = Event | Notice | Succession
+News = Iterator[Tidings]
 
 log = structlog.get_logger()
 
 
 class Bus:
-    """Up to three connections: the native topics, measurements, and a gateway dialect's topics.
+    """Up to four connections: the native topics, measurements, a gateway dialect's topics, and the commander's.
 
     Measurements have their own, so a flood of them queues up behind nothing that matters, at the broker or here.
     A dialect has its own because it may need a last will, and a connection has only one.
     """
 
     def __init__(self, network: Network, broker: Broker, inbox: Inbox[Item], presence: Presence, metrics: Metrics):
-        self.is_connected = False
-        self.offline_gateways: tuple[str, ...] = ()  # as the controller has them
+        self.is_connected = False  # as the controller has been told
+        self.offline_gateways: tuple[str, ...] = ()  # the same
+        self.overheard = Overheard()
         self._site_name, self._presence, self._metrics = network.name, presence, metrics
-        self._agent_topic = wire.topic_filter(network.name, AgentStatus)
         self._dialect = dialect_for(network)
         self._dialect_lock = threading.Lock()  # the link's thread asks it for the will
-        filters = {model: wire.topic_filter(network.name, model) for model in (*wire.INBOUND.values(), AgentStatus)}
-        flood, limit = [filters.pop(Measurement)], wire.MAX_PAYLOAD_BYTES
-        self._native = self._gateway = Channel(
-            broker, "agent", list(filters.values()), inbox, metrics, max_payload_bytes=limit, will=self._will
-        )
+        self._subscribed_s: float | None = None
+        self._stands_by = self._lacks_claim = False
+        self._told_epoch = 0
+        self._expires_s = 0.0  # of the latest command
+        self._last_heard: int | None = None
+        replicates = network.site.policy.replicate
+        of_agents = (AgentStatus, Replica, StandbyStatus) if replicates else (AgentStatus,)
+        self._agents_topics = [wire.topic_filter(network.name, model) for model in of_agents]
+        filters = {model: wire.topic_filter(network.name, model) for model in wire.INBOUND.values()}
+        channel = partial(Channel, broker, inbox=inbox, metrics=metrics, max_payload_bytes=wire.MAX_PAYLOAD_BYTES)
+        meters = channel("meters", [filters.pop(Measurement)], is_lossy=True)
+        native, replica = [*self._agents_topics, *filters.values()], wire.topic_filter(network.name, Replica)
+        self._native = self._gateway = channel("agent", native, large_topic=replica)
         self._vital = [self._native]
         if self._dialect:
             topics, large = self._dialect.subscriptions, MAX_GATEWAY_PAYLOAD_BYTES
-            self._gateway = Channel(
-                broker,
-                "gateway",
-                topics,
-                inbox,
-                metrics,
-                max_payload_bytes=large,
-                will=self._gateway_will,
-                is_dialect=True,
+            self._gateway = channel(
+                "gateway", topics, max_payload_bytes=large, will=self._gateway_will, is_dialect=True
             )
             self._vital.append(self._gateway)
-        meters = Channel(broker, "meters", flood, inbox, metrics, max_payload_bytes=limit, is_lossy=True)
         self._links = [channel.link for channel in (meters, *self._vital)]
+        wake = partial(inbox.put, Arrival(self._native, "wake"))
+        self._claim = Claim(network.name, presence, self._native.link, wake, replicates=replicates)
 
     @property
     def is_alive(self) -> bool:
@@ -81,19 +91,16 @@ class Bus:
             link.start()
 
     def close(self) -> None:
-        if self.is_connected:
-            for channel, will in ((self._gateway, self._gateway_will()), (self._native, self._will())):
-                if will:
-                    channel.link.publish(will.topic, will.payload, qos=1, retain=will.retained)
+        if self._subscribed_s is not None:
+            if will := self._gateway_will():
+                self._gateway.link.publish(will.topic, will.payload, qos=1, retain=will.retained)
+            self._claim.resign(time.time())
+        self._claim.let_go()
         for link in self._links:
             link.close()
 
-    def _will(self) -> Message | None:
-        """A second agent has none: its end must not be taken for that of the first."""
-        offline = self._presence.status(time.time(), online=False)
-        return None if self._presence.rival else Message(self._agent_topic, wire.payload_of(offline), retained=True)
-
     def _gateway_will(self) -> Message | None:
+        """A standby has none: its end must not be taken for that of the active agent."""
         with self._dialect_lock:
             will = self._dialect.will(time.time()) if self._dialect and not self._presence.rival else None
         return Message(will.topic, will.payload, will.retain) if will else None
@@ -103,42 +110,82 @@ class Bus:
     def news_of(self, arrival: Arrival, now_s: float) -> News:
         channel, what = arrival
         if isinstance(what, Message):
-            if self.is_connected or channel.is_lossy:
+            if channel is self._native and what.topic in self._agents_topics:
+                yield from self._hear_agent(what, now_s)
+            elif self.is_connected or channel.is_lossy:
                 yield from self._read(channel, what, now_s)
             elif not channel.hold(what):
                 yield from self._overflow(now_s)
         elif what == "up":
-            channel.is_up = True
-            for link in self._links:
-                link.hurry()
-            if all(vital.is_up for vital in self._vital):
-                yield from self._connect(now_s)
+            self._come_up(channel, now_s)
         elif what == "down":
             channel.went_down()
-            if self.is_connected:
+            if self._subscribed_s is not None:
                 yield from self.read_field_again()
             yield from self._salvage(channel, now_s)
-        else:
+        elif what == "overflow":
             yield from self._overflow(now_s)
 
+    def _come_up(self, channel: Channel, now_s: float) -> None:
+        channel.is_up = True
+        for link in self._links:
+            link.hurry()
+        if all(vital.is_up for vital in self._vital):
+            self._subscribed_s = now_s
+            self._presence.renew(now_s)
+
     def tick(self, now_s: float) -> News:
+        """Call after each batch of arrivals."""
+        if self._subscribed_s is None:
+            return
+        presence = self._presence
+        if succession := presence.take_over_if_due(now_s):
+            log.warning("taking_over", silent_agent=succession.predecessor, lacks=succession.lacks)
+            yield from self.read_field_again()  # for the retained statuses, and to set the dialect's will
+            yield succession
+            self._stands_by, self._lacks_claim, self.overheard = False, False, Overheard()
+            yield Permitted("second-agent")
+        elif presence.rival and not self._stands_by:
+            yield from self._stand_by()
+        elif self._claim.is_cut_off:
+            yield from self.read_field_again()
+        else:
+            self._claim.tick(now_s)
+            is_settled = presence.rival or self._claim.holds(now_s) or abs(now_s - self._subscribed_s) > CLAIM_WAIT_S
+            if is_settled and not self.is_connected:
+                yield from self._connect(now_s)
+            yield from self.review_claim(now_s)
+            if self._dialect and self.is_connected:
+                with self._dialect_lock:
+                    translation = self._dialect.tick(now_s)
+                yield from self._apply(translation, now_s)
+
+    def review_claim(self, now_s: float) -> News:
+        """Call before each batch too, so that the controller decides on no command that could not leave."""
         if not self.is_connected:
             return
-        rival = self._presence.rival
-        if announcement := self._presence.tick(now_s):
-            self.publish(announcement)
-        if rival and not self._presence.rival:
-            log.warning("taking_over", silent_agent=rival)
+        if self._claim.is_cut_off:
             yield from self.read_field_again()
-            yield Permitted("second-agent")
-        elif self._dialect:
-            with self._dialect_lock:
-                translation = self._dialect.tick(now_s)
-            yield from self._apply(translation, now_s)
+            return
+        presence, holds = self._presence, self._claim.holds(now_s)
+        if holds and presence.epoch != self._told_epoch:
+            self._told_epoch = presence.epoch
+            yield Claimed(presence.epoch, presence.instance)
+        if (lacks_claim := not (holds or presence.rival)) != self._lacks_claim:
+            self._lacks_claim = lacks_claim
+            reason = "this agent's claim on the site does not come back from the broker"
+            yield Inhibited("claim-lost", reason) if lacks_claim else Permitted("claim-lost")
+
+    def _stand_by(self) -> News:
+        self._stands_by = True
+        log.warning("standing_by", active_agent=self._presence.rival)
+        yield from self.read_field_again()  # to be rid of the wills
+        yield Inhibited("second-agent", f"another agent ({self._presence.rival}) has this site, and this one stands by")
 
     def read_field_again(self) -> News:
         """Give up the present view of the field, and connect anew for the retained statuses."""
-        self.is_connected = False
+        self.is_connected, self._subscribed_s = False, None
+        self._claim.let_go()
         for channel in self._vital:
             if channel.is_up:
                 channel.is_up = False
@@ -147,9 +194,9 @@ class Bus:
 
     def _connect(self, now_s: float) -> News:
         self.is_connected = True
-        self._presence.connected(now_s)
         log.info("connected", broker=self._native.link.broker.url, mqtt_version=self._native.link.mqtt_version)
         yield Connected()
+        yield from self.review_claim(now_s)
         for message in self._native.release():
             yield from self._read(self._native, message, now_s)
         if self._dialect and self.is_connected:
@@ -162,6 +209,10 @@ class Bus:
     def _salvage(self, channel: Channel, now_s: float) -> News:
         """What a connection brought before it broke may hold a trip, which nobody will send again."""
         if held := channel.release():
+            if self._dialect and channel is self._gateway:  # it may not know yet which gateways are offline
+                with self._dialect_lock:
+                    translation = self._dialect.connected(now_s, self.offline_gateways)
+                yield from self._apply(translation, now_s)
             for message in held:
                 yield from self._read(channel, message, now_s)
             yield Disconnected()
@@ -178,12 +229,15 @@ class Bus:
             with self._dialect_lock:
                 translation = self._dialect.receive(Packet(message.topic, message.payload, 0, *message[2:]), now_s)
             yield from self._apply(translation, now_s)
-        elif message.topic == self._agent_topic:
-            yield from self._hear_agent(message, now_s)
-        else:
-            yield from self._parse(message)
+            return
+        for event in self._parse(message):
+            if channel is self._native and not message.retained:
+                self._last_heard = mark_of(message.topic, message.payload)
+                if self._presence.rival:
+                    self.overheard.add(event.message, self._last_heard, now_s, self._presence.rival_heard_s)
+            yield event
 
-    def _parse(self, message: Message) -> News:
+    def _parse(self, message: Message) -> Iterator[Received]:
         try:
             inbound = wire.parse_inbound(self._site_name, message.topic, message.payload)
         except wire.MessageError as error:
@@ -193,22 +247,21 @@ class Bus:
 
     def _hear_agent(self, message: Message, now_s: float) -> News:
         try:
-            status = AgentStatus.model_validate_json(message.payload)
-        except ValueError:
-            self._metrics.drop("malformed", message.topic, "it is not an agent's status")
+            heard = wire.parse_outbound(self._site_name, message.topic, message.payload)
+        except wire.MessageError as error:
+            self._metrics.drop("malformed", message.topic, str(error))
             return
-        had_rival = self._presence.rival is not None
-        self._presence.hear(status, now_s, retained=message.retained)
-        if self._presence.rival and not had_rival:
-            yield Inhibited("second-agent", f"another agent ({self._presence.rival}) is running for this site")
-            yield from self.read_field_again()  # to be rid of the will
+        if isinstance(heard, AgentStatus | Replica | StandbyStatus):
+            self._presence.hear(heard, now_s, retained=message.retained)
+        if self._presence.rival and self.is_connected and not self._stands_by:
+            yield from self._stand_by()
 
-    def _apply(self, translation: Translation, now_s: float, expiry_s: float | None = None) -> News:
+    def _apply(self, translation: Translation, now_s: float) -> News:
         if self._gateway.is_unbroken and self.is_connected and not self._presence.rival:
-            for topic, payload, qos, retain, *_ in translation.publish + translation.commands:
-                self._gateway.link.publish(
-                    topic, payload, qos=qos, retain=retain, expiry_s=None if retain else expiry_s
-                )
+            for packet in translation.publish:
+                self._gateway.link.publish(packet.topic, packet.payload, qos=packet.qos, retain=packet.retain)
+        for packet in translation.commands:
+            self._command(packet)
         if self._dialect and (offline := tuple(sorted(self._dialect.offline))) != self.offline_gateways:
             self.offline_gateways = offline
             yield GatewaysOffline(offline)
@@ -222,24 +275,41 @@ class Bus:
     @property
     def may_command(self) -> bool:
         """False also for a gap that still waits in the inbox: the view from before it decides nothing."""
-        return self.is_connected and not self._presence.rival and all(channel.is_unbroken for channel in self._vital)
+        is_whole = self.is_connected and all(channel.is_unbroken for channel in self._vital)
+        return is_whole and self._claim.holds(time.time())
 
-    def send(self, command: Command, now_s: float) -> list[Event | Notice] | None:
+    def replicate(self, checkpoint: Callable[[], str], now_s: float) -> bool:
+        """Hand the state to the broker, if this agent is the one that commands."""
+        if is_commander := self.may_command and self._told_epoch == self._presence.epoch:
+            self._claim.replicate(checkpoint, self._last_heard, now_s)
+        return is_commander
+
+    def is_acknowledged(self) -> bool:
+        """Wait for the broker to answer all that it has been handed."""
+        return self._claim.link.flush(ACKNOWLEDGEMENT_S)
+
+    def send(self, command: Command, now_s: float) -> list[Tidings] | None:
         """What a dialect has to say at once, or None if the command did not go out. It never will."""
-        left_s = command.expires_at.timestamp() - now_s
-        if not self.may_command or left_s <= 0:
+        self._expires_s = command.expires_at.timestamp()
+        if not self.may_command or now_s >= self._expires_s:
             return None
         packet = Packet(wire.topic_of(self._site_name, command), wire.payload_of(command))
         if not self._dialect:
-            return [] if self._native.link.publish(packet.topic, packet.payload, expiry_s=left_s) else None
+            return [] if self._command(packet) else None
         with self._dialect_lock:
             translation = self._dialect.send(packet, now_s)
         sampled = [Sampled(command.command_id)] if self._dialect.samples(command.device) else []
-        return [*sampled, *self._apply(translation, now_s, left_s)]
+        return [*sampled, *self._apply(translation, now_s)]
+
+    def _command(self, packet: Packet) -> bool:
+        """The one way out for whatever moves a device, an operate that follows its select included."""
+        left_s = self._expires_s - time.time()
+        return (
+            self.may_command and left_s > 0 and self._claim.link.publish(packet.topic, packet.payload, expiry_s=left_s)
+        )
 
     def publish(self, message: Outbound) -> bool:
-        """Anything but a command. A second agent says only that it is one."""
+        """Anything but a command. A standby says only that it is one."""
         if self._presence.rival and not (isinstance(message, Notice) and message.code == "second-agent"):
             return False
-        topic, payload = wire.topic_of(self._site_name, message), wire.payload_of(message)
-        return self.is_connected and self._native.link.publish(topic, payload, qos=1, retain=message.retain)
+        return self.is_connected and self._claim.publish(message)

@@ -15,7 +15,7 @@ FLOOD_PER_S = 500  # fewer measurements are read at once, since those just befor
 
 class Arrival(NamedTuple):
     channel: "Channel"
-    what: Message | Literal["up", "down", "overflow"]
+    what: Message | Literal["up", "down", "overflow", "wake"]
 
 
 Item = Arrival | Answer
@@ -34,11 +34,12 @@ class Channel:
         will: Callable[[], Message | None] | None = None,
         is_lossy: bool = False,
         is_dialect: bool = False,
+        large_topic: str | None = None,
     ) -> None:
         self.is_up = False
         self.is_lossy = is_lossy  # only the latest message on each topic matters, and a gap does not
         self._inbox, self._metrics, self._max_payload_bytes = inbox, metrics, max_payload_bytes
-        self._is_dialect = is_dialect
+        self._is_dialect, self._large_topic = is_dialect, large_topic
         self._held: list[Message] = []
         self._held_bytes = 0
         self._gaps = self._gaps_seen = 0  # the link's threads count the first, and the loop the second
@@ -78,7 +79,7 @@ class Channel:
 
     def _on_message(self, message: Message) -> None:
         size = len(message.topic) + len(message.payload)
-        if len(message.payload) > self._max_payload_bytes:
+        if len(message.payload) > self._max_payload_bytes and message.topic != self._large_topic:
             cause = f"the payload has {len(message.payload)} bytes, and the limit is {self._max_payload_bytes}"
             self._metrics.drop("too-large", message.topic, cause)
             if self._is_dialect:  # it may have held any of the points

@@ -29,6 +29,8 @@ class Link:
 
     Callbacks run on the link's own threads and must not block. On each connection `on_message` first gets the
     retained messages, then `on_up` is called; `on_down` follows the last message, with the cause.
+
+    With a `sole_id` it connects once, under that client id, and so cuts off whoever had it.
     """
 
     def __init__(
@@ -42,8 +44,9 @@ class Link:
         on_down: Callable[[str], None] = _ignore,
         will: Callable[[], Message | None] | None = None,
         tells_replays: bool = False,
+        sole_id: str | None = None,
     ) -> None:
-        self.broker, self._tells_replays = broker, tells_replays
+        self.broker, self._tells_replays, self._sole_id = broker, tells_replays, sole_id
         self._role, self._subscriptions, self._will = role, subscriptions, will
         self._on_message, self._on_up, self._on_down = on_message, on_up, on_down
         self._connection: Connection | None = None
@@ -75,6 +78,12 @@ class Link:
     def mqtt_version(self) -> str | None:
         connection = self._connection
         return connection.version if connection else None
+
+    @property
+    def refusals(self) -> int:
+        """How many messages the broker has said that it refused, on this connection."""
+        connection = self._connection
+        return connection.refusals if connection else 0
 
     def start(self) -> None:
         self._tried.set()
@@ -110,11 +119,11 @@ class Link:
         if not self.is_up:
             self._hurried.set()
 
-    def close(self) -> None:
+    def close(self, flush_s: float = 2.0) -> None:
         """Send what is pending and leave in good order, so without the will."""
         self._closing.set()
         self._hurried.set()
-        self.flush(2.0)
+        self.flush(flush_s)
         self.reconnect()
         if self._thread.is_alive():
             self._thread.join(2.0)
@@ -128,6 +137,8 @@ class Link:
             except Refused as refusal:
                 self._report(str(refusal))
                 delay_s = min(2 * delay_s, LONGEST_RETRY_S)
+            if self._sole_id:
+                return
             if not self._closing.is_set():
                 self._hurried.wait(delay_s * random.uniform(0.5, 1.0))  # jitter: a fleet does not return all at once
                 self._hurried.clear()
@@ -143,8 +154,8 @@ class Link:
         return self._open_as("3.1.1")
 
     def _open_as(self, version: Literal["5", "3.1.1"]) -> Connection:
-        # Never the same id twice: clients that share one evict each other, and would not notice why.
-        client_id = f"gridmend-{self._role}-{secrets.token_hex(4)}"
+        # Clients that share an id and reconnect would evict each other for ever.
+        client_id = self._sole_id or f"gridmend-{self._role}-{secrets.token_hex(4)}"
         will = self._will() if self._will else None
         connection = Connection(
             self.broker,

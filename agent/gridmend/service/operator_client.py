@@ -2,12 +2,14 @@
 
 import queue
 import secrets
+import threading
+import time
 from contextlib import suppress
 from typing import Self
 
 from gridmend.messages import wire
 from gridmend.messages.inbound import Operator
-from gridmend.messages.outbound import AgentStatus, Notice, PlanMessage, State
+from gridmend.messages.outbound import HEARTBEAT_S, AgentStatus, Notice, PlanMessage, State
 from gridmend.service.broker import Broker
 from gridmend.service.link import Link, Message
 
@@ -26,6 +28,7 @@ class OperatorClient:
         self.plan: PlanMessage | None = None
         self._request_id: str | None = None
         self._answers: queue.Queue[Notice] = queue.Queue(maxsize=1)
+        self._changed = threading.Condition()
         topics = [wire.topic_filter(site_name, model) for model in (AgentStatus, State, PlanMessage, Notice)]
         self._link = Link(broker, "operator", subscriptions=topics, on_message=self._hear)
 
@@ -40,6 +43,17 @@ class OperatorClient:
         if self.agent is None:
             return f"no agent for the site {self.site_name!r} is known at {self._link.broker.url}"
         return None if self.agent.online else f"the agent for the site {self.site_name!r} is offline"
+
+    def wait_for_agent(self, timeout_s: float) -> None:
+        """Until it is online and has read the field."""
+        began_s = time.time()
+
+        def is_there() -> bool:
+            is_read = self.state and self.state.phase != "reading-field" and self.state.ts_s > began_s - HEARTBEAT_S
+            return bool(is_read and not self.why_absent())
+
+        with self._changed:
+            self._changed.wait_for(is_there, timeout_s)
 
     def ask(self, request: Operator, timeout_s: float) -> Notice:
         """The agent's answer. The request is sent once and never retained, so it cannot take effect much later."""
@@ -68,3 +82,5 @@ class OperatorClient:
                     self.plan = plan
                 case Notice() as notice if self._request_id and notice.request_id == self._request_id:
                     self._answers.put_nowait(notice)
+        with self._changed:
+            self._changed.notify_all()

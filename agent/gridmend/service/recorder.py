@@ -7,7 +7,7 @@ from pathlib import Path
 import structlog
 
 from gridmend.control.controller import Controller
-from gridmend.control.events import Started
+from gridmend.control.events import Claimed
 from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.service.entries import Entry
@@ -26,7 +26,7 @@ class Recorder:
 
     def __init__(self, state_dir: Path, max_bytes: int) -> None:
         self.trouble: str | None = None
-        self.previous_run_id: str | None = None
+        self.claimed_by: str | None = None  # the last process on this journal that commanded
         self._state_dir, self._max_bytes = state_dir, max_bytes
         self._journal: Journal | None = None
         self._pending: list[Entry] = []
@@ -57,11 +57,16 @@ class Recorder:
             if controller is None:
                 log.warning("journal_recalled", cause="it was written by another version, or for another model")
                 controller, self._is_recalled = recalled(network, entries), True
-            if (start := journal.latest("started")) and isinstance(event := start.event(), Started):
-                self.previous_run_id = event.run_id
+            if (claim := journal.latest("claimed")) and isinstance(event := claim.event(), Claimed):
+                self.claimed_by = event.instance
         except (InputError, ValueError, LookupError) as error:
             raise JournalError(f"it does not fit this site: {error}", is_damage=True) from error
         return controller
+
+    def adopt(self, controller: Controller, now_s: float) -> None:
+        """Go on from another agent's state."""
+        self._is_recalled, self._is_uneventful = True, False
+        self.checkpoint(controller, now_s)
 
     def note(self, entry: Entry, *, is_routine: bool = False) -> None:
         """A routine entry is a report that led to nothing. A later checkpoint may take its place."""

@@ -16,7 +16,15 @@ from gridmend.messages.base import timestamp
 from gridmend.messages.outbound import Alarm
 
 MAX_NAMES = 3
-_WITHOUT_THE_FIELD = ("journal-failed", "second-agent", "model-changed", "invariant-broken", "gave-up")
+_WITHOUT_THE_FIELD = (
+    "journal-failed",
+    "second-agent",
+    "claim-lost",
+    "state-missing",
+    "model-changed",
+    "invariant-broken",
+    "gave-up",
+)
 
 Condition = tuple[str, str | None, str]  # code, device, text
 
@@ -50,6 +58,9 @@ def _of_the_agent(picture: Picture) -> Iterator[Condition]:
         yield "model-changed", name, f"{text} First report the {what} again under its new name."
     if stops.broken:
         yield "invariant-broken", None, f"No command will be sent, as {stops.broken}. `resume` tries again."
+    if stops.missing_state:
+        cure = "Check the faults, tags, locks and mode against the field, then `resume`."
+        yield "state-missing", None, f"No command will be sent: {stops.missing_state}. {cure}"
     if work.gave_up:
         yield "gave-up", None, f"The agent has stopped, as {work.gave_up}. `resume` tries again."
 

@@ -34,6 +34,10 @@ def dump(memory: Memory) -> str:
     return _STORED.dump_json(memory).decode()
 
 
+def layout_of(checkpoint: str) -> str:
+    return str(json.loads(checkpoint)["layout"])
+
+
 def load(network: Network, checkpoint: str) -> Memory:
     fresh = blank(network)
     try:
@@ -73,7 +77,8 @@ def _for_a_changed_model(network: Network, stored: Memory, layout: str) -> Memor
         ids=stored.ids,
         link=Link(offline_gateways=stored.link.offline_gateways),
         stops=Stops(
-            unmapped=stored.stops.unmapped | {name: what for name, what in forbidding.items() if name not in known}
+            unmapped=stored.stops.unmapped | {name: what for name, what in forbidding.items() if name not in known},
+            missing_state=stored.stops.missing_state,
         ),
         devices=Devices({name: device for name, device in tags.items() if name in known}),
         faults=Faults({name: fault for name, fault in faults.items() if name in known}),

@@ -60,6 +60,7 @@ def send_next(picture: Picture, run: Run, before: Snapshot) -> Wait | None:
         action=step.action,
         value=step.value,
         expires_at=timestamp(turn.now_s + turn.policy.ack_timeout_s),
+        epoch=turn.ids.epoch,
     )
     zones = area_below(turn.network, memory.history, step.device) if step.action in ("close", "start") else {}
     memory.commands.record(turn, command, step, memory.devices[step.device], zones, run.incident_id)
