@@ -11,7 +11,6 @@ import structlog
 from gridmend.control.effects import CheckRequest, Dropped, Effect, PlanRequest, Request
 from gridmend.control.events import Connected, Event, Inhibited, Permitted, Planned, Received, Started, Tick, TookOver
 from gridmend.grid.network import Network
-from gridmend.messages.inbound import FieldMessage
 from gridmend.messages.outbound import HEARTBEAT_S, Command, Notice, PlanMessage, State
 from gridmend.messages.wire import topic_of
 from gridmend.service.broker import Broker
@@ -22,7 +21,7 @@ from gridmend.service.inbox import Inbox
 from gridmend.service.metrics import Metrics
 from gridmend.service.narration import Narrator
 from gridmend.service.planner_process import PlannerProcess
-from gridmend.service.recorder import Recorder
+from gridmend.service.recorder import Recorder, led_to_nothing
 from gridmend.service.standby.presence import Past, Presence, Succession
 from gridmend.service.standby.replica import ROUTINE_EVERY_S, unpack
 
@@ -32,10 +31,6 @@ MAX_TICK_DELAY_S = 1.0  # how long a timer yields to waiting messages, one of wh
 MAX_UNSENT_NOTICES = 100
 
 log = structlog.get_logger()
-
-
-def _is_report_or_tick(event: Event) -> bool:
-    return isinstance(event.message, FieldMessage) if isinstance(event, Received) else isinstance(event, Tick)
 
 
 class Agent:
@@ -148,7 +143,7 @@ class Agent:
             self._count(event)
             self._narrator.follow(effects)
             if self.controller.mattered:
-                is_routine = not effects and _is_report_or_tick(event)
+                is_routine = led_to_nothing(event, effects)
                 self._recorder.note(Entry.of_input(event, self._now_s), is_routine=is_routine)
                 self._unreplicated = "routine" if is_routine and self._unreplicated != "news" else "news"
                 self._narrator.heard(event)

@@ -2,14 +2,17 @@
 
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import structlog
 
 from gridmend.control.controller import Controller
-from gridmend.control.events import Claimed
+from gridmend.control.effects import Effect
+from gridmend.control.events import Claimed, Event, Received, Tick
 from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
+from gridmend.messages.inbound import FieldMessage
 from gridmend.service.entries import Entry
 from gridmend.service.journal import FILE_NAME, Journal, JournalError
 from gridmend.service.recovery import played_back, recalled
@@ -19,6 +22,12 @@ RETRY_S = 2.0
 ROUTINE_WAIT_S = 1.0  # routine entries share a write, which spares a flash disk
 
 log = structlog.get_logger()
+
+
+def led_to_nothing(event: Event, effects: Sequence[Effect]) -> bool:
+    """Whether it is routine: a report or a timer with no effect."""
+    is_report = isinstance(event, Received) and isinstance(event.message, FieldMessage)
+    return not effects and (is_report or isinstance(event, Tick))
 
 
 class Recorder:

@@ -75,14 +75,14 @@ class Link:
             self._retained[packet.topic] = sent
         if not isinstance(message, Operator):
             self._history.append(sent)
-        self._carry(self._hand_over, *sent, self._delay_s())
+        self._carry_natively(*sent, self._delay_s())
         if self._random.random() < self.repeats:
-            self._carry(self._hand_over, *sent, self._random.uniform(0, 30))
+            self._carry_natively(*sent, self._random.uniform(0, 30))
 
     def repeat_old_messages(self) -> None:
         """As a bridge does when it reconnects."""
         for packet, sent_s in self._random.sample(list(self._history), min(6, len(self._history))):
-            self._carry(self._hand_over, packet, sent_s, self._delay_s())
+            self._carry_natively(packet, sent_s, self._delay_s())
 
     def send(self, command: Command) -> None:
         """From the agent."""
@@ -111,6 +111,15 @@ class Link:
         for packet in packets:
             self._in_order_s = max(self._in_order_s + 1e-4, now_s + self._delay_s())
             self._carry(self._translate, packet, now_s, self._in_order_s - now_s)
+
+    def _carry_natively(self, packet: Packet, sent_s: float, delay_s: float) -> None:
+        def reach_the_standby(connection: int) -> None:
+            if standby and connection == self._connections and (self.is_connected or standby.is_alone):
+                standby.overhear(packet, sent_s)
+
+        if (standby := self._shell.standby) and (self.is_connected or standby.is_alone):
+            self._agenda.after(delay_s, partial(reach_the_standby, self._connections))
+        self._carry(self._hand_over, packet, sent_s, delay_s)
 
     def _carry(self, deliver: Callable[[Packet, float], None], packet: Packet, sent_s: float, delay_s: float) -> None:
         def arrive(connection: int) -> None:

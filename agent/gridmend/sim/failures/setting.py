@@ -9,6 +9,7 @@ from gridmend.sim.equipment import Equipment, Indicator, LoadCurve, Relay, Secti
 from gridmend.sim.failures.dialects import Wire, gateway_table
 
 POLL_S = 200.0  # where the policy limits a status's age
+LONGEST_BATCH_S = 5
 REAL_PLANNER_SHARE = 0.03
 _WIRES: tuple[Wire, ...] = (*("native",) * 10, "points", "sparkplug")
 
@@ -20,9 +21,11 @@ class Setting:
     wire: Wire
     troubles: tuple[str, ...]  # a few kinds in each seed find more than all kinds in every seed
     has_real_planner: bool
+    has_standby: bool
 
 
-def draw_setting(network: Network, kinds: Sequence[str], random: Random) -> Setting:
+def draw_setting(network: Network, kinds: Sequence[str], random: Random, fittings: Random) -> Setting:
+    """`fittings` draws what only some troubles depend on, so that the other seeds stay as they are."""
     troubles = tuple(sorted(set(random.sample(kinds, random.choice([0, 1, 2, 2, 3, 3, 4, 5])))))
     equipment, wire = _equipment(network, troubles, random), random.choice(_WIRES)
     policy = {
@@ -30,13 +33,15 @@ def draw_setting(network: Network, kinds: Sequence[str], random: Random) -> Sett
         "isolation": random.choice(["command"] * 7 + ["observe"]),
         "require_status": random.random() < 0.2,
         "max_status_age_s": 1.5 * POLL_S if random.random() < 0.1 else None,
+        "report_interval_s": fittings.choice([0, LONGEST_BATCH_S]) if "batches" in troubles else 0,
     }
     settings = {
         "policy": network.site.policy.model_copy(update=policy),
         "gateway": None if wire == "native" else gateway_table(network, equipment, wire),
     }
     network = replace(network, site=network.site.model_copy(update=settings))
-    return Setting(network, equipment, wire, troubles, random.random() < REAL_PLANNER_SHARE)
+    has_standby = not {"crash", "cut-link"}.isdisjoint(troubles) and fittings.random() < 0.5
+    return Setting(network, equipment, wire, troubles, random.random() < REAL_PLANNER_SHARE, has_standby)
 
 
 def _equipment(network: Network, troubles: Collection[str], random: Random) -> Equipment:

@@ -6,10 +6,13 @@ from random import Random
 
 from gridmend.control.controller import Controller
 from gridmend.control.effects import CheckRequest, Dropped, Effect, Planning, PlanRequest, Request
-from gridmend.control.events import Event, PlannerFailed, Started, Tick, dump_event, load_event
+from gridmend.control.events import Claimed, Event, PlannerFailed, Started, Tick, TookOver, dump_event, load_event
 from gridmend.grid.network import Network
 from gridmend.messages.outbound import Command, Notice, PlanMessage, State
+from gridmend.service.recorder import led_to_nothing
+from gridmend.service.standby.replica import Overheard, pack, unpack
 from gridmend.sim.agenda import Agenda
+from gridmend.sim.failures.standby import Standby
 from gridmend.sim.failures.transcript import RuleBrokenError, Transcript
 
 CHECKPOINT_EVERY = 60  # journalled events
@@ -25,6 +28,7 @@ class Shell:
         self.is_running = self.is_inhibited = False
         self.alarmed: set[str | None] = set()  # devices that an alarm has named
         self.controller = Controller(network)
+        self.standby: Standby | None = None
         self._checkpoint: str | None = None
         self._journal: list[tuple[Event, float]] = []
         self._starts = 0
@@ -46,24 +50,48 @@ class Shell:
         self.controller, self.is_running, self._timer_s = recovered, True, None
         self._starts += 1
         self.feed(Started(f"run{self._starts}"))
+        self.feed(Claimed(self._starts, "restarted"))
+
+    def add_standby(self) -> None:
+        self.standby = Standby(self._network.name, self._agenda, lambda: self.controller.checkpoint())
+
+    def take_over(self, standby: Standby, lacks: str | None) -> None:
+        """Go on with nothing but the standby's replica, and what it has overheard."""
+        adopted, flaw = unpack(self._network, pack(standby.replica))
+        if adopted is None or flaw:
+            raise RuleBrokenError("replica", flaw or "")
+        self.controller, self.is_running, self._timer_s = adopted, True, None
+        self._checkpoint, self._journal, self._starts = standby.replica, [], self._starts + 1
+        run_id, now_s = f"run{self._starts}", self._agenda.now_s
+        for event, at_s in standby.overheard.catch_up(run_id, standby.last_heard, adopted.last_event_s, now_s):
+            self.feed(event, at_s)
+        standby.is_alone, standby.overheard = False, Overheard()
+        self.feed(TookOver("the other agent", lacks))
+        self.feed(Claimed(self._starts, "standby"))
+
+    @property
+    def epoch(self) -> int:
+        return self._starts
 
     def crash(self) -> None:
         self.is_running, self._request = False, None
 
-    def feed(self, event: Event) -> None:
+    def feed(self, event: Event, at_s: float | None = None) -> None:
         if not self.is_running:
             return
-        now_s = self._agenda.now_s
+        now_s = self._agenda.now_s if at_s is None else at_s
         effects = self.controller.handle(event, now_s)
         if self.controller.mattered:
             self._journal.append((event, now_s))
+            if self.standby:
+                self.standby.follow(is_routine=led_to_nothing(event, effects))
         if len(self._journal) >= CHECKPOINT_EVERY:
             self._checkpoint, self._journal = self.controller.checkpoint(), []
         if (wake_at_s := self.controller.wake_at_s) is not None and wake_at_s != self._timer_s:
             if wake_at_s <= now_s and isinstance(event, Tick):
                 raise RuleBrokenError("timer-stuck", "a timer does not move on")
             self._timer_s = wake_at_s
-            self._agenda.at(wake_at_s, partial(self._tick, wake_at_s))
+            self._agenda.at(max(wake_at_s, self._agenda.now_s), partial(self._tick, wake_at_s))
         for effect in effects:
             if self._log.is_wanted:
                 self._describe(effect)

@@ -50,7 +50,7 @@ class Trial:
     def __init__(self, ground: Ground, seed: int, ignored: Collection[str], wants_transcript: bool) -> None:
         self._seed, self._random, agenda = seed, Random(seed), Agenda(START_S)
         self._log = Transcript(agenda, wants_transcript, ignored)
-        self._setting = setting = draw_setting(ground.network, troubles.KINDS, self._random)
+        self._setting = setting = draw_setting(ground.network, troubles.KINDS, self._random, Random(f"fittings {seed}"))
         ground.forget()
         planner = ground.planner if setting.has_real_planner else GreedyPlanner(ground.planner)
         self._world = World(setting, ground.flow, planner, agenda, self._log, self._random)

@@ -10,6 +10,8 @@ from gridmend.control.events import InhibitCode, Inhibited, Permitted
 from gridmend.messages.inbound import Cause, FaultLocation, Operator
 from gridmend.sim.failures import incidents
 from gridmend.sim.failures.heard import Fact
+from gridmend.sim.failures.setting import LONGEST_BATCH_S
+from gridmend.sim.failures.standby import Standby
 from gridmend.sim.failures.world import World
 from gridmend.sim.plant import Target
 from gridmend.sim.protection import Fault
@@ -136,7 +138,7 @@ def slow_link(world: World) -> None:
 
 
 def batch(world: World) -> None:
-    world.link.batch_s = world.random.choice([1, 5])
+    world.link.batch_s = world.random.choice([1, LONGEST_BATCH_S])
 
 
 def bungle_commands(world: World) -> None:
@@ -186,11 +188,46 @@ def crash(world: World) -> None:
         world.shell.start()
         world.link.connect(is_new_process=True)
 
-    _interrupt(world, die, start)
+    if standby := world.shell.standby:
+        _fail_over(world, standby)
+    else:
+        _interrupt(world, die, start)
+
+
+def _fail_over(world: World, standby: Standby) -> None:
+    """To the field, an active agent that is killed, frozen or cut off is the same: the broker has fenced it."""
+    shell = world.shell
+
+    def fail() -> None:
+        standby.lose_the_active_agent()
+        shell.crash()
+        world.link.disconnect()
+
+    def resume() -> None:
+        if shell.is_inhibited:
+            shell.is_inhibited = False
+            world.disturb()
+            world.desk.request("resume")
+
+    def take_over() -> None:
+        lacks = "it cannot tell that its replica is the last" if world.random.random() < 0.2 else None
+        world.log.note(f"TAKEOVER{', held' * bool(lacks)}")
+        for message, sent_s in standby.heard_alone:
+            world.link.on_delivery(message, sent_s)
+        shell.take_over(standby, lacks)
+        world.link.connect(is_new_process=True)
+        if lacks:
+            shell.is_inhibited = True
+            world.later(resume, 30)
+
+    _interrupt(world, fail, take_over)
 
 
 def cut_the_link(world: World) -> None:
-    _interrupt(world, world.link.disconnect, world.link.connect)
+    if (standby := world.shell.standby) and world.random.random() < 0.7:
+        _fail_over(world, standby)
+    else:
+        _interrupt(world, world.link.disconnect, world.link.connect)
 
 
 def restart_the_broker(world: World) -> None:

@@ -35,6 +35,8 @@ class World:
         self.judge = Judge(self.field, log)
         self.books = self.judge.books
         self.shell = Shell(network, planner, agenda, log, random)
+        if setting.has_standby:
+            self.shell.add_standby()
         self.link = Link(network, self.shell, agenda, log, random)
         self.gateway = Gateway(self.field, self.link, self.judge, log, random)
         self.crews = Crews(self.judge, self.gateway, self.link, log, random)
@@ -93,6 +95,8 @@ class World:
             self.log.fail(
                 "command-inhibited", f"{command.command_id} is sent with no link or journal, or beside a rival"
             )
+        if command.epoch != self.shell.epoch:
+            self.log.fail("command-epoch", f"{command.command_id} has epoch {command.epoch}, not {self.shell.epoch}")
         if self.policy.mode == "advisory" and command.plan_id not in self.desk.approved:
             self.log.fail("command-unapproved", f"plan {command.plan_id} is not approved")
         if len(self.command_ids) > MAX_COMMANDS:
