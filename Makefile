@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 JOBS ?= $(shell $(PYTHON) -c 'import os; print((os.cpu_count() or 1) * 3 // 2)')
 SEEDS ?= 20000
 
-.PHONY: demo test lint schemas seeds studies takeovers
+.PHONY: demo test lint schemas seeds studies sweep
 
 demo: $(VENV)/.product
 	@$(BIN)/gridmend demo
@@ -15,8 +15,8 @@ test: $(VENV)/.dev
 	@$(BIN)/python -m compileall -q agent  # once, and not in each of the hundreds of processes that tests start
 	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
 
-takeovers: $(VENV)/.dev
-	$(BIN)/python -m pytest -m sweep --numprocesses 3 tests/service/standby
+sweep: $(VENV)/.dev
+	$(BIN)/python -m pytest -m sweep --numprocesses 4
 
 seeds: $(VENV)/.dev
 	$(BIN)/python -m gridmend.sim.failures --seeds $(SEEDS) --jobs $(shell $(PYTHON) -c 'import os; print(os.cpu_count() or 1)')

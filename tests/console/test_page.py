@@ -238,3 +238,12 @@ def test_another_site_cannot_read_or_act_through_the_browser(browser, serve, age
         )
     assert outcomes == ["rejected"] * 3
     assert agent.requests == []
+
+
+def test_it_shows_the_standby_and_warns_when_that_is_behind(console, agent):
+    agent.say(AgentStatus(ts=timestamp(time.time()), online=True, standby="ready"))
+    expect(console.locator(".mode")).to_contain_text("standby ready")
+    expect(console.locator(".banner:visible")).to_have_count(0)
+    agent.say(AgentStatus(ts=timestamp(time.time()), online=True, standby="behind"))
+    expect(console.locator(".banner:visible")).to_contain_text("The standby is behind")
+    expect(button(console, "Approve")).to_be_enabled()

@@ -52,7 +52,7 @@ def test_the_last_checkpoint_and_what_follows_rebuild_the_controller(tmp_path, s
     before = record_a_fault(tmp_path, site)
     with closing(Recorder(tmp_path, MB)) as recorder:
         after = recorder.recover(site[0])
-    assert (recorder.trouble, recorder.previous_run_id) == (None, "first")
+    assert (recorder.trouble, after.run_id) == (None, "first")
     assert after.state(NOW_S + 3) == before.state(NOW_S + 3)
     assert after.state(NOW_S + 3).faults == ("line.mill_road",)
 

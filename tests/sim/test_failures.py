@@ -6,10 +6,12 @@ import sys
 import pytest
 
 from gridmend.sim.failures.networks import HAMLET_SITE, RANDOM_NETWORKS
+from gridmend.sim.failures.standby import Standby
 from gridmend.sim.failures.trial import verdict_of, verdicts
 
 NETWORKS = RANDOM_NETWORKS + 2
 SEEDS_EACH = 25
+FIRST_TAKEOVER = 62  # where the search last ended
 
 
 @pytest.mark.parametrize("network", range(NETWORKS))
@@ -33,3 +35,12 @@ def test_a_seed_plays_the_same_in_another_process():
     transcript = verdict_of(7, HAMLET_SITE, transcript=True).transcript
     assert any("COMMAND" in line for line in transcript)
     assert printed.startswith("\n".join(transcript))
+
+
+def test_it_notices_a_standby_that_takes_over_with_the_state_of_long_ago(monkeypatch):
+    follow = Standby.follow
+    monkeypatch.setattr(Standby, "follow", lambda it, **kind: None if it.replica else follow(it, **kind))
+    failed = next(verdict for verdict in verdicts(range(FIRST_TAKEOVER, FIRST_TAKEOVER + 1000)) if verdict.kind)
+    monkeypatch.undo()
+    sound = verdict_of(failed.seed, transcript=True)
+    assert (sound.kind, any("TAKEOVER" in line for line in sound.transcript)) == (None, True)

@@ -40,8 +40,9 @@ class Link:
     def is_up(self, turn: Turn, devices: Devices) -> bool:
         if self.state == "reading":
             is_complete = all(devices[name].heard_s is not None for name in self.awaited)
-            least_s = READ_S if is_complete else max(READ_S, turn.policy.ack_timeout_s)
-            until_s = min(max(self.since_s + least_s, self.last_report_s + QUIET_S), self.since_s + MAX_READ_S)
+            least_s = READ_S if is_complete else max(READ_S, turn.news_timeout_s)
+            latest_s = self.since_s + MAX_READ_S + turn.delay_s
+            until_s = min(max(self.since_s + least_s, self.last_report_s + QUIET_S), latest_s)
             if not turn.before(until_s):
                 self.state, self.since_s, self.awaited = "up", turn.now_s, set()
         return self.state == "up"

@@ -11,7 +11,7 @@ from gridmend.grid.gateway import JsonPath, Raw
 
 POINT = "{point}"
 NAMES = ("point", "device")
-PLACEHOLDERS = (*NAMES, "value", "command_id", "ts", "ts_ms", "expires_at", "expires_ms")
+PLACEHOLDERS = (*NAMES, "value", "command_id", "epoch", "ts", "ts_ms", "expires_at", "expires_ms")
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
 

@@ -265,7 +265,7 @@ class Bus:
         if self._dialect and (offline := tuple(sorted(self._dialect.offline))) != self.offline_gateways:
             self.offline_gateways = offline
             yield GatewaysOffline(offline)
-        for notice in translation.notices:
+        for notice in () if self._presence.rival else translation.notices:  # a standby asks gateways nothing
             yield Notice(ts=timestamp(now_s), code=notice.code, severity=notice.severity, text=notice.text)
         for packet in translation.native:
             yield from self._parse(Message(packet.topic, packet.payload, packet.retain))

@@ -1,4 +1,4 @@
-"""An active agent and its standby, as processes. `make takeovers` tries each mishap at each step."""
+"""An active agent and its standby, as processes. `make sweep` tries each mishap at each step."""
 
 import json
 import signal

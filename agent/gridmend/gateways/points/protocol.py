@@ -67,6 +67,7 @@ class MappedPoints:
             "device": binding.device,
             "value": raw,
             "command_id": command.command_id,
+            "epoch": command.epoch or 0,
             "ts": timestamp(now_s).isoformat(),
             "ts_ms": round(now_s * 1000),
             "expires_at": command.expires_at.isoformat(),
