@@ -76,7 +76,8 @@ def test_the_kepware_example_restores_everything_with_a_batch_every_10_s(tmp_pat
         rig.start_agent()
         rig.wait_until_known()
         rig.strike()
-        print(rig.expect_restoration(timeout_s=400)["restored_kw"], rig.operated)
+        rig.expect_restoration(timeout_s=400)
+        assert not {"clock-skew", "gateway-slow"} & set(rig.codes)
 
 
 def test_a_dead_gateway_stays_dead_through_a_restart_of_its_bridge_and_of_the_agent(tmp_path):

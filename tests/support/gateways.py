@@ -78,7 +78,7 @@ class Wired(ExitStack):
             lambda it: it["phase"] == "restored" and self.field.snapshot.dark_since.keys() == dark, timeout_s
         )
         assert len(set(self.operated)) == len(self.operated), self.operated
-        assert not {"command-timed-out", "command-rejected", "clock-skew"} & set(self.codes)
+        assert not {"command-timed-out", "command-rejected"} & set(self.codes), self.codes
         return state
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 
 from gridmend.gateways.bindings import Binding, Meaning
 from gridmend.gateways.dialect import Packet
@@ -44,12 +45,17 @@ class Operation:
     """One command, from its selection to the report of the new position."""
 
     def __init__(
-        self, command: Command, bindings: Sequence[Binding], protocol: PointProtocol, select_timeout_s: float
+        self,
+        command: Command,
+        bindings: Sequence[Binding],
+        protocol: PointProtocol,
+        select_timeout_s: float,
+        delay_s: float,
     ) -> None:
         self.command, self._bindings, self._protocol = command, bindings, protocol
         self._writer = writer_for(bindings, command.action)
         self.is_over = False
-        self._select_timeout_s = select_timeout_s
+        self._select_timeout_s, self._delay_s = select_timeout_s + delay_s, delay_s
         self._is_selecting = self._has_moved = False
         self._put_off: Callable[[float], Outcome] | None = None  # what to do once the gateway can be written to
         self._sent_s = self._deadline_s = 0.0
@@ -101,7 +107,7 @@ class Operation:
             return self._answer(result, now_s, f"reported by {report.binding.point}")
         if self._is_selecting:
             is_selected = signal == "selected" and is_answer and report.meaning == "yes"
-            return self._operate(now_s) if is_selected and now_s <= self._deadline_s else Outcome()
+            return self._operate_once_selected(now_s) if is_selected and now_s <= self._deadline_s else Outcome()
         if self.is_travelling(report):
             self._has_moved = True
             return self._answer("accepted", now_s)
@@ -120,6 +126,15 @@ class Operation:
         is_fresh = not report.is_retained and report.ts_s >= self._sent_s - CLOCK_TOLERANCE_S
         return not (self.is_over or self._put_off) and is_fresh and report.binding.device == self.command.device
 
+    def _operate_once_selected(self, now_s: float) -> Outcome:
+        """The wait for a batch must not use up the command's time, nor the time for its answer."""
+        if not self._delay_s:
+            return self._operate(now_s)
+        expires_at = self.command.expires_at + timedelta(seconds=self._delay_s)
+        self.command = self.command.model_copy(update={"expires_at": expires_at})
+        outcome = self._operate(now_s)
+        return outcome if self.is_over else Outcome(outcome.writes, self._answer("accepted", now_s).acks)
+
     def _operate(self, now_s: float) -> Outcome:
         self._is_selecting = False
         action = self.command.action
@@ -132,7 +147,8 @@ class Operation:
             return self._answer("rejected", now_s, "the command expired before it could be written")
         self._sent_s = now_s
         try:
-            return Outcome(writes=[self._protocol.write(binding, binding.raw(meaning), self.command, now_s)])
+            packet = self._protocol.write(binding, binding.raw(meaning), self.command, now_s)
+            return Outcome(writes=[packet._replace(expires_s=self.command.expires_at.timestamp())])
         except NotYetWritableError:
             self._put_off = step
             return Outcome()

@@ -14,6 +14,7 @@ class Packet(NamedTuple):
     retain: bool = False  # on receipt: the broker had stored it before the subscription
     may_be_replay: bool = False  # on receipt: its sender may have had it retained, so a bridge may be repeating it
     is_too_large: bool = False  # on receipt: its payload was left out
+    expires_s: float = 0.0  # of a command: it must not leave after this
 
 
 class Notice(NamedTuple):

@@ -77,7 +77,11 @@ class DeviceImage:
                     ts_s = now_s
                 ts = self._next_ts(model, ts_s)
                 message = model.model_validate({"device": self._device, "ts": ts, **fields})
-                yield message, all(report.is_retained for report in behind)
+                # A value that has not been seen to change may bear the time of its last change, however long ago.
+                is_standing = model is Measurement and all(
+                    before[it.binding.signal] in (None, it.meaning) for it in behind
+                )
+                yield message, is_standing or all(report.is_retained for report in behind)
 
     def _next_ts(self, model: type[FieldMessage], ts_s: float) -> datetime:
         """The agent keeps a topic's newest message, but each point, and a gateway's death, has its own time."""

@@ -67,8 +67,8 @@ class Translator:
         bindings = self._bindings.get(command.device, [])
         if not any(binding.is_written for binding in bindings):
             return Translation(commands=[packet])
-        select_timeout_s = self._gateway.select_timeout_s + self._network.site.report_delay_s
-        self._operation = Operation(command, bindings, self._protocol, select_timeout_s)
+        select_timeout_s, delay_s = self._gateway.select_timeout_s, self._network.site.report_delay_s
+        self._operation = Operation(command, bindings, self._protocol, select_timeout_s, delay_s)
         return self._carry_out(self._operation.begin(now_s))
 
     def tick(self, now_s: float) -> Translation:

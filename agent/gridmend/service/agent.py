@@ -245,8 +245,10 @@ class Agent:
 
     def _publish(self, message: PlanMessage | Notice | State) -> None:
         is_sent = self._bus.publish(message)
-        self._narrator.said(message)
+        is_its_business = not self._presence.rival or (isinstance(message, Notice) and message.code == "second-agent")
+        if is_its_business:  # to a standby, the active agent's switching looks like a stranger's
+            self._narrator.said(message)
         self._metrics.count(message)
         # An alarm is still worth hearing after a gap; what a second agent has to say is not.
-        if not is_sent and isinstance(message, Notice) and (not self._presence.rival or message.code == "second-agent"):
+        if not is_sent and isinstance(message, Notice) and is_its_business:
             self._unsent_notices.append(message)

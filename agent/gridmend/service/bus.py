@@ -61,7 +61,6 @@ class Bus:
         self._subscribed_s: float | None = None
         self._stands_by = self._lacks_claim = False
         self._told_epoch = 0
-        self._expires_s = 0.0  # of the latest command
         self._last_heard: int | None = None
         replicates = network.site.policy.replicate
         of_agents = (AgentStatus, Replica, StandbyStatus) if replicates else (AgentStatus,)
@@ -290,10 +289,10 @@ class Bus:
 
     def send(self, command: Command, now_s: float) -> list[Tidings] | None:
         """What a dialect has to say at once, or None if the command did not go out. It never will."""
-        self._expires_s = command.expires_at.timestamp()
-        if not self.may_command or now_s >= self._expires_s:
+        expires_s = command.expires_at.timestamp()
+        if not self.may_command or now_s >= expires_s:
             return None
-        packet = Packet(wire.topic_of(self._site_name, command), wire.payload_of(command))
+        packet = Packet(wire.topic_of(self._site_name, command), wire.payload_of(command), expires_s=expires_s)
         if not self._dialect:
             return [] if self._command(packet) else None
         with self._dialect_lock:
@@ -303,7 +302,7 @@ class Bus:
 
     def _command(self, packet: Packet) -> bool:
         """The one way out for whatever moves a device, an operate that follows its select included."""
-        left_s = self._expires_s - time.time()
+        left_s = packet.expires_s - time.time()
         return (
             self.may_command and left_s > 0 and self._claim.link.publish(packet.topic, packet.payload, expiry_s=left_s)
         )

@@ -147,3 +147,12 @@ def test_the_real_interval_is_measured_and_compared_with_the_time_outs(keys, gap
         notices += edge.notices
     assert [notice.code for notice in notices] == codes
     assert all(f"every {max(gaps_s):.1f} s" in notice.text for notice in notices)
+
+
+@pytest.mark.parametrize(("interval_s", "result"), [(0, "rejected"), (10, "accepted")])
+def test_a_selection_that_is_confirmed_in_the_next_batch_is_in_time(interval_s, result):
+    points = f"{POINTS}\nsel {SW} select single-command\nok {SW} selected single-point"
+    edge = Edge(network_with(CHANNEL + f"interval_s = {interval_s}", points))
+    edge.command(SW, "close")
+    assert edge.wait(10.5) + edge.hear("rtu/ok", "1") == [ack(SW, result)]
+    assert [(it.topic, it.expires_s - edge.now_s) for it in edge.sent] == [("set/c", 9.5)] * bool(interval_s)
