@@ -43,12 +43,16 @@ def test_tahus_client_carries_a_restoration_through_a_takeover_and_its_silence_i
         assert any("does not answer a rebirth request, and" in text for text in texts)
 
 
-def test_node_red_carries_a_restoration_and_its_retained_points_do_not_outlive_it(tmp_path):
+def test_node_red_carries_a_restoration_through_a_restart_and_its_retained_points_do_not_outlive_it(tmp_path):
     with NodeRed(tmp_path, example("node-red", tmp_path)) as rig:
+        first = rig.start_agent()
         rig.connect()
-        rig.start_agent()
         rig.wait_until_known()
         rig.strike()
+        wait_until(lambda: not rig.writes.empty())
+        first.kill()
+        rig.step()
+        rig.start_agent()  # it has only the retained points to go by
         rig.expect_restoration()
         rig.process.kill()
         rig.wait_until_unknown()

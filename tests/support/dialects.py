@@ -72,7 +72,8 @@ class Edge:
         return self._note(self.dialect.tick(self.now_s))
 
     def _note(self, translation):
-        self.sent, self.native = translation.publish + translation.commands, translation.native
+        self.sent = translation.publish + [packet._replace(expires_s=0.0) for packet in translation.commands]
+        self.native, self.commands = translation.native, translation.commands
         self.notices = translation.notices
         self.codes = [notice.code for notice in translation.notices]
         self.messages = [parse_inbound("millbrook", packet.topic, packet.payload) for packet in translation.native]

@@ -1,6 +1,6 @@
 """What the service needs of a gateway dialect. A dialect is pure: packets and the time in, packets out."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
@@ -67,6 +67,9 @@ class Dialect(Protocol):
 
     def receive(self, packet: Packet, now_s: float) -> Translation:
         """Translates what arrived on one of `subscriptions`."""
+
+    def receive_stored(self, packets: Iterable[Packet], now_s: float) -> Translation:
+        """Translates retained messages as one report, so that no point counts as unknown for coming later."""
 
     def send(self, packet: Packet, now_s: float) -> Translation:
         """Translates a native command. If its device has no points, `commands` is that packet itself."""

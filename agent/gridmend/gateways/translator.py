@@ -1,7 +1,7 @@
 """A dialect made of a protocol and a site's points."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from gridmend.gateways.bindings import Binding, Meaning
 from gridmend.gateways.commands import Operation, Outcome
@@ -58,6 +58,14 @@ class Translator:
 
     def receive(self, packet: Packet, now_s: float) -> Translation:
         return self._translate(self._protocol.read(packet, now_s), now_s)
+
+    def receive_stored(self, packets: Iterable[Packet], now_s: float) -> Translation:
+        together = Heard()
+        for heard in (self._protocol.read(packet, now_s) for packet in packets):
+            together.samples += heard.samples
+            together.replies += heard.replies
+            together.notices += heard.notices
+        return self._translate(together, now_s)
 
     def send(self, packet: Packet, now_s: float) -> Translation:
         command = parse_outbound(self._network.name, packet.topic, packet.payload)

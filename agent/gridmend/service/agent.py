@@ -153,7 +153,7 @@ class Agent:
                 self._flush()
 
     def _take_over(self, succession: Succession) -> None:
-        predecessor, replica, lacks = succession
+        predecessor, replica, lacks, replica_heard_s = succession
         adopted, flaw = unpack(self.controller.network, replica.checkpoint) if replica else (None, None)
         if replica and adopted:
             self.controller, now_s, overheard = adopted, self._now_s, self._bus.overheard
@@ -161,7 +161,8 @@ class Agent:
             self._recorder.adopt(adopted, min(adopted.last_event_s, now_s))
             self._bus.offline_gateways = adopted.offline_gateways
             run_id = f"{self._run_id}.{self._presence.epoch}"  # this process may have made ids before
-            for event, self._now_s in overheard.catch_up(run_id, replica.last_heard, adopted.last_event_s, now_s):
+            overheard.forget_up_to(replica.last_heard, replica_heard_s)
+            for event, self._now_s in overheard.catch_up(run_id, adopted.last_event_s, now_s):
                 self._feed([event])
             self._now_s = now_s
             flaw = flaw or ("too much has happened since the replica" if overheard.has_overflowed else None)

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import groupby
 
 import structlog
 
@@ -18,7 +19,7 @@ from gridmend.control.events import (
     Received,
     Sampled,
 )
-from gridmend.gateways import Packet, Translation, dialect_for
+from gridmend.gateways import Dialect, Packet, Translation, dialect_for
 from gridmend.grid.network import Network
 from gridmend.messages import wire
 from gridmend.messages.base import timestamp
@@ -59,7 +60,7 @@ class Bus:
         self._dialect = dialect_for(network)
         self._dialect_lock = threading.Lock()  # the link's thread asks it for the will
         self._subscribed_s: float | None = None
-        self._stands_by = self._lacks_claim = False
+        self._stands_by = self._lacks_claim = self._has_dialect_begun = False
         self._told_epoch = 0
         self._last_heard: int | None = None
         replicates = network.site.policy.replicate
@@ -199,19 +200,27 @@ class Bus:
         for message in self._native.release():
             yield from self._read(self._native, message, now_s)
         if self._dialect and self.is_connected:
-            with self._dialect_lock:
-                translation = self._dialect.connected(now_s, self.offline_gateways)
-            yield from self._apply(translation, now_s)
-            for message in self._gateway.release():
-                yield from self._read(self._gateway, message, now_s)
+            yield from self._connect_dialect(self._dialect, now_s)
+            for is_stored, messages in groupby(self._gateway.release(), key=lambda message: message.retained):
+                if is_stored:
+                    with self._dialect_lock:
+                        translation = self._dialect.receive_stored(map(_packet, messages), now_s)
+                    yield from self._apply(translation, now_s)
+                else:
+                    for message in messages:
+                        yield from self._read(self._gateway, message, now_s)
+
+    def _connect_dialect(self, dialect: Dialect, now_s: float) -> News:
+        self._has_dialect_begun = True
+        with self._dialect_lock:
+            translation = dialect.connected(now_s, self.offline_gateways)
+        yield from self._apply(translation, now_s)
 
     def _salvage(self, channel: Channel, now_s: float) -> News:
         """What a connection brought before it broke may hold a trip, which nobody will send again."""
         if held := channel.release():
-            if self._dialect and channel is self._gateway:  # it may not know yet which gateways are offline
-                with self._dialect_lock:
-                    translation = self._dialect.connected(now_s, self.offline_gateways)
-                yield from self._apply(translation, now_s)
+            if self._dialect and channel is self._gateway and not self._has_dialect_begun:
+                yield from self._connect_dialect(self._dialect, now_s)  # it must know which gateways are offline
             for message in held:
                 yield from self._read(channel, message, now_s)
             yield Disconnected()
@@ -226,7 +235,7 @@ class Bus:
     def _read(self, channel: Channel, message: Message, now_s: float) -> News:
         if self._dialect and channel is self._gateway:
             with self._dialect_lock:
-                translation = self._dialect.receive(Packet(message.topic, message.payload, 0, *message[2:]), now_s)
+                translation = self._dialect.receive(_packet(message), now_s)
             yield from self._apply(translation, now_s)
             return
         for event in self._parse(message):
@@ -312,3 +321,7 @@ class Bus:
         if self._presence.rival and not (isinstance(message, Notice) and message.code == "second-agent"):
             return False
         return self.is_connected and self._claim.publish(message)
+
+
+def _packet(message: Message) -> Packet:
+    return Packet(message.topic, message.payload, 0, message.retained, message.may_be_replay, message.is_too_large)

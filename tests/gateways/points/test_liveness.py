@@ -1,7 +1,10 @@
 """What proves that a gateway is alive, and what does not."""
 
+import json
+
 import pytest
 
+from gridmend.gateways import Packet
 from tests.support.dialects import Edge, ack, network_with, status
 
 SW, TIE = "line.sw_hill", "line.tie_mill"
@@ -155,4 +158,11 @@ def test_a_selection_that_is_confirmed_in_the_next_batch_is_in_time(interval_s, 
     edge = Edge(network_with(CHANNEL + f"interval_s = {interval_s}", points))
     edge.command(SW, "close")
     assert edge.wait(10.5) + edge.hear("rtu/ok", "1") == [ack(SW, result)]
-    assert [(it.topic, it.expires_s - edge.now_s) for it in edge.sent] == [("set/c", 9.5)] * bool(interval_s)
+    assert [(it.topic, it.expires_s - edge.now_s) for it in edge.commands] == [("set/c", 9.5)] * bool(interval_s)
+
+
+def test_retained_points_are_read_together_so_that_no_tag_is_hung_in_passing():
+    edge = Edge(network_with(CHANNEL, TAGGED))
+    stored = [Packet("rtu/pos", b"1", retain=True), Packet("rtu/tag", b"0", retain=True)]
+    (packet,) = edge.dialect.receive_stored(stored, edge.now_s).native
+    assert json.loads(packet.payload).items() >= {"state": "closed", "tagged": False}.items()

@@ -72,7 +72,7 @@ def test_a_standby_with_the_last_replica_takes_over_in_a_new_epoch(has_died, sil
     active, standby = commanding(epoch=6), started("b")
     replica, claim, will = replica_of(active), active.claim(100), active.farewell(100, is_will=True)
     tell(standby, replica, claim, *[will] * has_died)
-    assert wait_for_takeover(standby) == (silent_s, (active.instance, replica, None))
+    assert wait_for_takeover(standby) == (silent_s, (active.instance, replica, None, 100))
     tell(standby, replica, will if has_died else claim, retained=True)
     tell(standby, will)
     tell(active, standby.claim(111))
@@ -119,13 +119,13 @@ def test_a_restart_goes_on_from_its_own_journal_but_a_live_clone_is_a_rival():
 def test_a_restart_does_not_go_on_from_its_own_journal_if_another_has_commanded_since():
     other, back = commanding("b", epoch=1), started("c", run_ids=frozenset("a"), epoch=1)
     tell(back, other.farewell(100, is_will=True), replica_of(other), retained=True)
-    assert wait_for_takeover(back) == (0, (other.instance, replica_of(other), None))
+    assert wait_for_takeover(back) == (0, (other.instance, replica_of(other), None, 100))
 
 
 def test_a_broker_that_comes_back_with_an_old_replica_does_not_set_the_journal_back():
     old, back = commanding("b"), started("c", run_ids=frozenset("a"), epoch=5)
     tell(back, old.claim(100), replica_of(old), retained=True)
-    assert wait_for_takeover(back) == (10, (old.instance, None, None))
+    assert wait_for_takeover(back) == (10, (old.instance, None, None, 100))
 
 
 def test_a_standby_that_restarts_beside_an_empty_broker_knows_that_it_lacks_the_state():

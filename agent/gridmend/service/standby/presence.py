@@ -30,6 +30,7 @@ class Succession(NamedTuple):
     predecessor: str
     replica: Replica | None  # None if this agent's own state is the best there is
     lacks: str | None  # why that is not known to be the predecessor's last
+    replica_heard_s: float
 
 
 class Presence:
@@ -46,6 +47,7 @@ class Presence:
         self._needed = _ANY if past.was_standby else None  # the replica that a takeover needs, if any
         self._basis: Version = (self._own_epoch, math.inf)  # the state that its own claim rests on
         self._replica: Replica | None = None
+        self._replica_heard_s = now_s
         self._rivals_status: AgentStatus | None = None
         self._patience_s, self._silent_s, self._ticked_s = policy.takeover_s, 0.0, now_s
         self._standby: tuple[Readiness, float] | None = None
@@ -96,7 +98,7 @@ class Presence:
         if isinstance(message, AgentStatus):
             self._hear_status(message, now_s, retained)
         elif isinstance(message, Replica):
-            self._hear_replica(message, retained)
+            self._hear_replica(message, now_s, retained)
         elif not retained and message.instance != self.instance:
             if self.epoch and self.standby(now_s) != message.readiness and self.standby(now_s) != "ready":
                 self._announced_s = -math.inf
@@ -151,10 +153,10 @@ class Presence:
     def _need(self, version: Version) -> None:
         self._needed = max(self._needed or version, version)
 
-    def _hear_replica(self, replica: Replica, retained: bool) -> None:
+    def _hear_replica(self, replica: Replica, now_s: float, retained: bool) -> None:
         version, last = (replica.epoch, replica.revision), self._replica
-        if not (retained and last and version < (last.epoch, last.revision)):  # a broker may come back with an old one
-            self._replica = replica
+        if not (retained and last and version <= (last.epoch, last.revision)):  # a broker may come back with an old one
+            self._replica, self._replica_heard_s = replica, now_s
         self._highest_epoch = max(self._highest_epoch, replica.epoch)
         if not (self.revision or self._is_own(replica.instance)) and version > self._basis:
             self._need(version)
@@ -200,7 +202,7 @@ class Presence:
             self._basis = max(self._needed, (self._replica.epoch, self._replica.revision) if self._replica else _ANY)
         if lacks and replica and (has_watched or replica.epoch <= self._own_epoch):
             replica = None  # it has heard for itself what came after that
-        succession = Succession(self.rival, replica, lacks)
+        succession = Succession(self.rival, replica, lacks, self._replica_heard_s)
         self.epoch = self._highest_epoch = self._highest_epoch + 1
         self.rival, self.rival_heard_s, self._standby = None, None, None
         return succession

@@ -16,6 +16,7 @@ MAX_REPLICA_BYTES = 4_000_000
 MAX_CHECKPOINT_BYTES = 128 * 2**20
 ROUTINE_EVERY_S = 10.0  # what has led to nothing, such as measurements, is replicated this often
 MARGIN_S = 2 * ROUTINE_EVERY_S
+IN_FLIGHT_S = 2.0
 MAX_OVERHEARD = 50_000
 
 
@@ -58,15 +59,19 @@ class Overheard:
             self._heard.popleft()
         self._heard.append(_Heard(message, mark, now_s))
 
-    def catch_up(
-        self, run_id: str, last_heard: int | None, since_s: float, now_s: float
-    ) -> Iterator[tuple[Event, float]]:
+    def forget_up_to(self, last_heard: int | None, replica_heard_s: float) -> None:
+        """Drop what a replica covers: an old `open` that was heard again would undo a later close."""
+        covered = next((at + 1 for at, it in enumerate(self._heard) if it.mark == last_heard), None)
+        if covered is None:  # one of the two agents has had a gap, or the message is older than all of these
+            covered = sum(it.at_s < replica_heard_s - IN_FLIGHT_S for it in self._heard)
+        for _ in range(covered):
+            self._heard.popleft()
+
+    def catch_up(self, run_id: str, since_s: float, now_s: float) -> Iterator[tuple[Event, float]]:
         """The events that bring a replica of `since_s` up to date, each with its time. The link is down in all."""
-        heard = list(self._heard)
-        first = next((at + 1 for at, it in enumerate(heard) if it.mark == last_heard), 0)
         at_s = min(since_s, now_s)
         yield Started(run_id), at_s
-        for message, _, arrived_s in heard[first:]:
+        for message, _, arrived_s in list(self._heard):
             if _still_counts(message):
                 at_s = max(at_s, min(arrived_s, now_s))
                 yield Received(message), at_s

@@ -63,7 +63,8 @@ class Shell:
         self.controller, self.is_running, self._timer_s = adopted, True, None
         self._checkpoint, self._journal, self._starts = standby.replica, [], self._starts + 1
         run_id, now_s = f"run{self._starts}", self._agenda.now_s
-        for event, at_s in standby.overheard.catch_up(run_id, standby.last_heard, adopted.last_event_s, now_s):
+        standby.overheard.forget_up_to(standby.last_heard, standby.replicated_s)
+        for event, at_s in standby.overheard.catch_up(run_id, adopted.last_event_s, now_s):
             self.feed(event, at_s)
         standby.is_alone, standby.overheard = False, Overheard()
         self.feed(TookOver("the other agent", lacks))

@@ -18,7 +18,7 @@ class Standby:
         self.overheard = Overheard()
         self.heard_alone: list[tuple[Inbound, float]] = []  # each with when it was sent
         self._active_heard: int | None = None
-        self._alone_since_s = 0.0
+        self.replicated_s = self._alone_since_s = 0.0
 
     def lose_the_active_agent(self) -> None:
         self.is_alone, self._alone_since_s, self.heard_alone = True, self._agenda.now_s, []
@@ -35,6 +35,7 @@ class Standby:
         self._is_routine_due = False
         if not self.is_alone:
             self.replica, self.last_heard = self._checkpoint(), self._active_heard
+            self.replicated_s = self._agenda.now_s
 
     def overhear(self, packet: Packet, sent_s: float) -> None:
         """Call just before the active agent, if there is one, gets the same message."""
