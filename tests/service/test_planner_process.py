@@ -42,6 +42,7 @@ def test_a_planner_that_dies_while_idle_is_replaced_before_it_is_needed(tmp_path
 
 def test_a_planner_that_hangs_fails_its_request_and_is_replaced(tmp_path, monkeypatch):
     monkeypatch.setattr(planner_process, "GRACE_S", 1.0)
+    monkeypatch.setattr(planner_process, "FIRST_PLAN_S", 0.7)
     monkeypatch.setattr(planner_process, "PING_EVERY_S", 600.0)
     with running(quick_site(tmp_path, solve_limit_s=0.7)) as (planner, ask, restarts):
         frozen = planner._worker.process

@@ -77,6 +77,7 @@ class Policy(Table):
     max_transfer_s: NonNegative = 60
     """The longest that healthy load may be dark while it is moved; 0 forbids moving it."""
     solve_limit_s: Positive = 15
+    """Bounds the search for a better plan than the first, which is always finished."""
     reclaim_s: Positive = 30
     """A close that has held this long ends a reclose sequence."""
     operation_cost_kw: NonNegative = 10

@@ -18,6 +18,7 @@ from gridmend.service.planner_worker import Answer, Loaded, Warned, serve
 
 LOAD_LIMIT_S = 600.0
 GRACE_S = 10.0  # how long a healthy process may take over a ping, or overrun its solve limit
+FIRST_PLAN_S = 15.0  # allowed for the first plan, which is finished whatever the solve limit
 PING_EVERY_S = 1.0
 FAILED_STARTS_UNTIL_DEAD = 3
 LONGEST_RETRY_S = 30.0
@@ -144,7 +145,7 @@ class PlannerProcess:
             worker.end()
 
     def _supervise(self, original: Loaded) -> None:
-        limit_s = 1.5 * original.network.site.policy.solve_limit_s + GRACE_S
+        limit_s = 1.5 * max(original.network.site.policy.solve_limit_s, FIRST_PLAN_S) + GRACE_S
         while not self._closing.is_set():
             if self._worker:
                 self._serve(self._worker, limit_s)
