@@ -22,12 +22,16 @@ def example(name, folder, gateway=None, **policy):
     return path
 
 
-def test_tahus_client_carries_a_restoration_through_a_takeover_and_its_silence_is_noticed(tmp_path):
+def tahu_site(folder, quiet_s=30, **policy):
+    """The Sparkplug example, with each point a member of a template."""
     header, *rows = csv.reader((EXAMPLES / "sparkplug.csv").read_text().splitlines())
     members = [header, *([channel, f"Io/{point}", *rest] for channel, point, *rest in rows)]
-    (tmp_path / "members.csv").write_text("\n".join(map(",".join, members)))
-    gateway = {"point_list": "members.csv", "quiet_s": 1}
-    with Tahu(tmp_path, example("sparkplug", tmp_path, gateway)) as rig:
+    (folder / "members.csv").write_text("\n".join(map(",".join, members)))
+    return example("sparkplug", folder, {"point_list": "members.csv", "quiet_s": quiet_s}, **policy)
+
+
+def test_tahus_client_carries_a_restoration_through_a_takeover_and_its_silence_is_noticed(tmp_path):
+    with Tahu(tmp_path, tahu_site(tmp_path, quiet_s=1)) as rig:
         rig.connect()
         first = rig.start_agent()
         rig.start_agent("other-state")
@@ -130,3 +134,19 @@ def test_a_dead_gateway_stays_dead_through_a_restart_of_its_bridge_and_of_the_ag
         expect_unknown()
         tell([("status", "hello", False), *points])
         rig.wait_for(lambda state: not state["positions"] and not state["blocked"])
+
+
+def test_a_sparkplug_lockout_that_only_the_standby_hears_is_restored(tmp_path):
+    with Tahu(tmp_path, tahu_site(tmp_path, takeover_s=3)) as rig:
+        rig.connect()
+        first = rig.start_agent()
+        rig.wait_until_known()
+        heard = rig.enter_context(
+            Listener(rig.mosquitto.broker, "spBv1.0/Millbrook/DBIRTH/rtu1/BRK_MILL", "spBv1.0/STATE/#")
+        )
+        rig.start_agent("other-state")
+        wait_until(lambda: any("DBIRTH" in message.topic for message in heard.messages))
+        assert [body["online"] for body in heard.bodies("spBv1.0/STATE/")] == [True]
+        first.process.send_signal(signal.SIGSTOP)
+        rig.strike()
+        rig.expect_restoration()

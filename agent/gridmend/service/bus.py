@@ -265,15 +265,16 @@ class Bus:
             yield from self._stand_by()
 
     def _apply(self, translation: Translation, now_s: float) -> News:
-        if self._gateway.is_unbroken and self.is_connected and not self._presence.rival:
-            for packet in translation.publish:
+        for packet in translation.publish if self._gateway.is_unbroken and self.is_connected else ():
+            # A standby asks for births, so as to tell a new lockout from an old one, but leaves nothing at the broker.
+            if not (self._presence.rival and packet.retain):
                 self._gateway.link.publish(packet.topic, packet.payload, qos=packet.qos, retain=packet.retain)
         for packet in translation.commands:
             self._command(packet)
         if self._dialect and (offline := tuple(sorted(self._dialect.offline))) != self.offline_gateways:
             self.offline_gateways = offline
             yield GatewaysOffline(offline)
-        for notice in () if self._presence.rival else translation.notices:  # a standby asks gateways nothing
+        for notice in () if self._presence.rival else translation.notices:
             yield Notice(ts=timestamp(now_s), code=notice.code, severity=notice.severity, text=notice.text)
         for packet in translation.native:
             yield from self._parse(Message(packet.topic, packet.payload, packet.retain))

@@ -84,3 +84,19 @@ def test_an_agent_whose_claim_does_not_come_back_sends_nothing_and_says_why(tmp_
         state = rig.wait_for_state(lambda state: state.faults and state.phase == "held")
         assert ("claim-lost" in [alarm.code for alarm in state.alarms], rig.commands) == (True, [])
         assert "its claim does not come back" in agent.get("/readyz")[1]
+
+
+@pytest.mark.sweep
+def test_a_trip_that_comes_while_the_active_agent_is_frozen_is_restored(tmp_path):
+    with Pair(tmp_path) as pair:
+        victim = pair.active()
+        pair.wait_for_state(lambda state: state.phase == "normal")
+        pair.strike_down(victim, "freeze")
+        pair.strike()
+        first = pair.next_command()
+        pair.bring_back(victim, "freeze")  # it finds the trip waiting for it
+        pair.agents[victim].wait_for_log("standing_by")
+        pair.carry_out(first)
+        pair.play_to_the_end()
+        assert {command.epoch for command in pair.commands} == {first.epoch}
+        assert pair.agents[victim].logs("command_sent") == []
