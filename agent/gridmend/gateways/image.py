@@ -57,6 +57,7 @@ class DeviceImage:
         self._device, self._kind = device, kind
         self.meanings: dict[Signal, Meaning] = dict.fromkeys(signals)
         self._last_ts: dict[type[FieldMessage], datetime] = {}
+        self._flagged_s: dict[Signal, float] = {}
         self._lockout = Lockout(max_status_age_s)
 
     def forget(self, since_s: float) -> None:
@@ -66,6 +67,9 @@ class DeviceImage:
     def update(self, reports: Mapping[Signal, Report], now_s: float) -> Iterator[tuple[FieldMessage, bool]]:
         """Takes reports that came together. Gives each message, and whether it counts as retained."""
         before, had_tripped = dict(self.meanings), self._lockout.is_trip
+        reports = {signal: report for signal, report in reports.items() if not self._is_repeated_flag(report)}
+        if not reports:
+            return
         self.meanings.update({signal: report.meaning for signal, report in reports.items()})
         # Without a position point there is only the flag to go by.
         position, ts_s = self.meanings.get("position", "open"), max(report.ts_s for report in reports.values())
@@ -82,6 +86,14 @@ class DeviceImage:
                     before[it.binding.signal] in (None, it.meaning) for it in behind
                 )
                 yield message, is_standing or all(report.is_retained for report in behind)
+
+    def _is_repeated_flag(self, report: Report) -> bool:
+        """A cyclic report gives a standing flag with the time of its change. That is neither news nor late."""
+        signal = report.binding.signal
+        if signal not in ("fault-seen", "fault-located"):
+            return False
+        last_s, self._flagged_s[signal] = self._flagged_s.get(signal), report.ts_s
+        return (last_s, self.meanings[signal]) == (report.ts_s, report.meaning)
 
     def _next_ts(self, model: type[FieldMessage], ts_s: float) -> datetime:
         """The agent keeps a topic's newest message, but each point, and a gateway's death, has its own time."""

@@ -261,3 +261,9 @@ def test_no_batch_raises_or_gives_a_position_without_good_quality(reports):
     heard = edge.hear("iot/1", {"values": reports})
     if not any(isinstance(report, dict) and report.get("q") is True for report in reports):
         assert all(message == status(SW, state="unknown") for message in heard)
+
+
+@pytest.mark.parametrize("signal", ["fault-located", "fault-seen"])
+def test_a_flag_that_is_repeated_with_the_time_of_its_change_is_passed_on_once(signal):
+    edge = Edge(network_with(BATCH, f"f {SW} {signal} single-point"))
+    assert [len(edge.hear("iot/1", batch(("f", 1, at_ms)))) for at_ms in (-9000, -9000, 0, 0)] == [1, 0, 1, 0]
