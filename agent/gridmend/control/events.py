@@ -10,7 +10,7 @@ from gridmend.grid.plan import Plan
 from gridmend.messages.inbound import Inbound
 from gridmend.messages.wire import INBOUND
 
-InhibitCode = Literal["journal-failed", "second-agent"]
+InhibitCode = Literal["journal-failed", "second-agent", "claim-lost"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,7 +78,52 @@ class Permitted:
     code: InhibitCode
 
 
-Event = Started | Connected | Disconnected | Received | Tick | Planned | Checked | PlannerFailed | Inhibited | Permitted
+@dataclass(frozen=True, slots=True)
+class GatewaysOffline:
+    """The dialect's gateways that are offline now. The controller keeps them for the next process."""
+
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Sampled:
+    """The dialect only samples the position of this command's device, which may move and move back unseen."""
+
+    command_id: str
+
+
+@dataclass(frozen=True, slots=True)
+class Claimed:
+    """This process is now the one that commands the site."""
+
+    epoch: int
+    instance: str
+
+
+@dataclass(frozen=True, slots=True)
+class TookOver:
+    """It follows another agent. If it `lacks` that agent's state, nothing is switched until `resume`."""
+
+    predecessor: str
+    lacks: str | None = None  # why
+
+
+Event = (
+    Started
+    | Connected
+    | Disconnected
+    | Received
+    | Tick
+    | Planned
+    | Checked
+    | PlannerFailed
+    | Inhibited
+    | Permitted
+    | GatewaysOffline
+    | Sampled
+    | Claimed
+    | TookOver
+)
 
 # These names are part of the journal's format.
 _NAMES: dict[type[Event], str] = {
@@ -91,6 +136,10 @@ _NAMES: dict[type[Event], str] = {
     PlannerFailed: "planner-failed",
     Inhibited: "inhibited",
     Permitted: "permitted",
+    GatewaysOffline: "gateways-offline",
+    Sampled: "sampled",
+    Claimed: "claimed",
+    TookOver: "took-over",
 }
 _ADAPTERS: dict[str, TypeAdapter[Any]] = {name: TypeAdapter(event) for event, name in _NAMES.items()}
 

@@ -17,6 +17,10 @@ class Link:
     since_s: float = NEVER_S
     last_report_s: float = NEVER_S
     awaited: set[str] = field(default_factory=set)  # devices that were known before the gap
+    offline_gateways: tuple[str, ...] = ()
+
+    def note_offline(self, gateways: tuple[str, ...]) -> None:
+        self.offline_gateways = gateways
 
     def lose(self, turn: Turn, devices: Devices, since_s: float) -> None:
         """Nothing has been heard since `since_s`."""
@@ -36,8 +40,9 @@ class Link:
     def is_up(self, turn: Turn, devices: Devices) -> bool:
         if self.state == "reading":
             is_complete = all(devices[name].heard_s is not None for name in self.awaited)
-            least_s = READ_S if is_complete else max(READ_S, turn.policy.ack_timeout_s)
-            until_s = min(max(self.since_s + least_s, self.last_report_s + QUIET_S), self.since_s + MAX_READ_S)
+            least_s = READ_S if is_complete else max(READ_S, turn.news_timeout_s)
+            latest_s = self.since_s + MAX_READ_S + turn.delay_s
+            until_s = min(max(self.since_s + least_s, self.last_report_s + QUIET_S), latest_s)
             if not turn.before(until_s):
                 self.state, self.since_s, self.awaited = "up", turn.now_s, set()
         return self.state == "up"

@@ -31,6 +31,7 @@ SEVERITIES: Mapping[str, Severity] = {
     "operator-accepted": "info",
     "operator-refused": "warning",
     "permission-lapsed": "warning",
+    "took-over": "warning",
     "alarm-cleared": "info",
     "lockout": "alarm",
     "reclose-incomplete": "alarm",
@@ -57,6 +58,8 @@ SEVERITIES: Mapping[str, Severity] = {
     "gave-up": "alarm",
     "journal-failed": "alarm",
     "second-agent": "alarm",
+    "claim-lost": "alarm",
+    "state-missing": "alarm",
 }
 
 
@@ -72,9 +75,13 @@ class InvariantError(Exception):
 class Ids:
     run_id: str = ""
     made: int = 0
+    epoch: int | None = None
 
     def begin_run(self, run_id: str) -> None:
         self.run_id = run_id
+
+    def begin_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
 
 
 @dataclass
@@ -88,6 +95,16 @@ class Turn:
     @property
     def policy(self) -> Policy:
         return self.network.site.policy
+
+    @property
+    def delay_s(self) -> float:
+        """How long news may wait in a gateway's batch."""
+        return self.network.site.report_delay_s
+
+    @property
+    def news_timeout_s(self) -> float:
+        """How long to wait for news of what has just happened."""
+        return self.policy.ack_timeout_s + self.delay_s
 
     def new_id(self, prefix: str) -> str:
         self.ids.made += 1

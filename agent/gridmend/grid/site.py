@@ -77,6 +77,7 @@ class Policy(Table):
     max_transfer_s: NonNegative = 60
     """The longest that healthy load may be dark while it is moved; 0 forbids moving it."""
     solve_limit_s: Positive = 15
+    """Bounds the search for a better plan than the first, which is always finished."""
     reclaim_s: Positive = 30
     """A close that has held this long ends a reclose sequence."""
     operation_cost_kw: NonNegative = 10
@@ -85,6 +86,12 @@ class Policy(Table):
     """Whether a remote device that has never reported is taken to be in its normal state."""
     max_status_age_s: Positive | None = None
     """A remote device that has been silent for longer is unknown."""
+    report_interval_s: NonNegative = 0
+    """The longest that any gateway holds a change back before it publishes it. Time-outs allow for it."""
+    takeover_s: Annotated[float, Field(ge=1)] = 10
+    """A standby takes over once the active agent has been silent for so long."""
+    replicate: bool = True
+    """Whether the active agent keeps its state on the broker, for a standby."""
     island_hours: Positive = 4
     """How long a storage-fed island must last on the energy that its unit reports."""
 
@@ -119,3 +126,9 @@ class Site(Table):
     der: dict[Name, DerSettings] = {}
     gateway: Gateway | None = None
     """For gateways that do not speak the native contract."""
+
+    @property
+    def report_delay_s(self) -> float:
+        """How long news may wait in the slowest gateway."""
+        channels = self.gateway.channels.values() if self.gateway else ()
+        return max([self.policy.report_interval_s, *(channel.interval_s for channel in channels)])

@@ -2,14 +2,17 @@
 
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import structlog
 
 from gridmend.control.controller import Controller
-from gridmend.control.events import Started
+from gridmend.control.effects import Effect
+from gridmend.control.events import Claimed, Event, Received, Tick
 from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
+from gridmend.messages.inbound import FieldMessage
 from gridmend.service.entries import Entry
 from gridmend.service.journal import FILE_NAME, Journal, JournalError
 from gridmend.service.recovery import played_back, recalled
@@ -21,12 +24,18 @@ ROUTINE_WAIT_S = 1.0  # routine entries share a write, which spares a flash disk
 log = structlog.get_logger()
 
 
+def led_to_nothing(event: Event, effects: Sequence[Effect]) -> bool:
+    """Whether it is routine: a report or a timer with no effect."""
+    is_report = isinstance(event, Received) and isinstance(event.message, FieldMessage)
+    return not effects and (is_report or isinstance(event, Tick))
+
+
 class Recorder:
     """Never raises for a failing disk. `trouble` says what is wrong, and while it does nothing is recorded."""
 
     def __init__(self, state_dir: Path, max_bytes: int) -> None:
         self.trouble: str | None = None
-        self.previous_run_id: str | None = None
+        self.claimed_by: str | None = None  # the last process on this journal that commanded
         self._state_dir, self._max_bytes = state_dir, max_bytes
         self._journal: Journal | None = None
         self._pending: list[Entry] = []
@@ -57,11 +66,16 @@ class Recorder:
             if controller is None:
                 log.warning("journal_recalled", cause="it was written by another version, or for another model")
                 controller, self._is_recalled = recalled(network, entries), True
-            if (start := journal.latest("started")) and isinstance(event := start.event(), Started):
-                self.previous_run_id = event.run_id
+            if (claim := journal.latest("claimed")) and isinstance(event := claim.event(), Claimed):
+                self.claimed_by = event.instance
         except (InputError, ValueError, LookupError) as error:
             raise JournalError(f"it does not fit this site: {error}", is_damage=True) from error
         return controller
+
+    def adopt(self, controller: Controller, now_s: float) -> None:
+        """Go on from another agent's state."""
+        self._is_recalled, self._is_uneventful = True, False
+        self.checkpoint(controller, now_s)
 
     def note(self, entry: Entry, *, is_routine: bool = False) -> None:
         """A routine entry is a report that led to nothing. A later checkpoint may take its place."""

@@ -8,6 +8,7 @@ from pydantic import TypeAdapter, ValidationError
 from gridmend.control.facts.clocks import Latch
 from gridmend.control.facts.devices import Device, Devices
 from gridmend.control.facts.faults import Fault, Faults
+from gridmend.control.link import Link
 from gridmend.control.memory import Memory, Stops
 from gridmend.control.orders import Orders
 from gridmend.control.stored.format1 import from_format_1
@@ -31,6 +32,10 @@ def blank(network: Network) -> Memory:
 
 def dump(memory: Memory) -> str:
     return _STORED.dump_json(memory).decode()
+
+
+def layout_of(checkpoint: str) -> str:
+    return str(json.loads(checkpoint)["layout"])
 
 
 def load(network: Network, checkpoint: str) -> Memory:
@@ -70,8 +75,10 @@ def _for_a_changed_model(network: Network, stored: Memory, layout: str) -> Memor
         layout,
         stored.orders,
         ids=stored.ids,
+        link=Link(offline_gateways=stored.link.offline_gateways),
         stops=Stops(
-            unmapped=stored.stops.unmapped | {name: what for name, what in forbidding.items() if name not in known}
+            unmapped=stored.stops.unmapped | {name: what for name, what in forbidding.items() if name not in known},
+            missing_state=stored.stops.missing_state,
         ),
         devices=Devices({name: device for name, device in tags.items() if name in known}),
         faults=Faults({name: fault for name, fault in faults.items() if name in known}),

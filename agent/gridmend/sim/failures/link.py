@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from random import Random
 
-from gridmend.control.events import Connected, Disconnected, Received
+from gridmend.control.events import Connected, Disconnected, Received, Sampled
 from gridmend.gateways import Dialect, Packet, Translation, dialect_for
 from gridmend.grid.network import Network
 from gridmend.messages.inbound import FaultLocation, Inbound, Operator, SwitchStatus
@@ -75,20 +75,22 @@ class Link:
             self._retained[packet.topic] = sent
         if not isinstance(message, Operator):
             self._history.append(sent)
-        self._carry(self._hand_over, *sent, self._delay_s())
+        self._carry_natively(*sent, self._delay_s())
         if self._random.random() < self.repeats:
-            self._carry(self._hand_over, *sent, self._random.uniform(0, 30))
+            self._carry_natively(*sent, self._random.uniform(0, 30))
 
     def repeat_old_messages(self) -> None:
         """As a bridge does when it reconnects."""
         for packet, sent_s in self._random.sample(list(self._history), min(6, len(self._history))):
-            self._carry(self._hand_over, packet, sent_s, self._delay_s())
+            self._carry_natively(packet, sent_s, self._delay_s())
 
     def send(self, command: Command) -> None:
         """From the agent."""
         self._command = command
         packet = Packet(topic_of(self._network.name, command), payload_of(command))
-        translation = self._dialect.send(packet, command.ts_s) if self._dialect else Translation(publish=[packet])
+        translation = self._dialect.send(packet, command.ts_s) if self._dialect else Translation(commands=[packet])
+        if self._dialect and self._dialect.samples(command.device):
+            self._shell.feed(Sampled(command.command_id))
         self._agenda.after(0, partial(self._follow, translation, self._agenda.now_s))
 
     def _send_batch(self) -> None:
@@ -109,6 +111,15 @@ class Link:
         for packet in packets:
             self._in_order_s = max(self._in_order_s + 1e-4, now_s + self._delay_s())
             self._carry(self._translate, packet, now_s, self._in_order_s - now_s)
+
+    def _carry_natively(self, packet: Packet, sent_s: float, delay_s: float) -> None:
+        def reach_the_standby(connection: int) -> None:
+            if standby and connection == self._connections and (self.is_connected or standby.is_alone):
+                standby.overhear(packet, sent_s)
+
+        if (standby := self._shell.standby) and (self.is_connected or standby.is_alone):
+            self._agenda.after(delay_s, partial(reach_the_standby, self._connections))
+        self._carry(self._hand_over, packet, sent_s, delay_s)
 
     def _carry(self, deliver: Callable[[Packet, float], None], packet: Packet, sent_s: float, delay_s: float) -> None:
         def arrive(connection: int) -> None:
@@ -132,7 +143,7 @@ class Link:
     def _follow(self, translation: Translation, sent_s: float) -> None:
         for packet in translation.native:
             self._hand_over(packet, sent_s)
-        for packet in translation.publish:
+        for packet in translation.publish + translation.commands:
             self._reach_the_field(packet)
 
     def _reach_the_field(self, packet: Packet) -> None:
