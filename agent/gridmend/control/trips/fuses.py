@@ -41,7 +41,7 @@ class Fuses:
             fuse, since_s = guard.poles[0], faults.known[element].since_s
             # The news of a trip gets time to arrive, and a reclose gets time to hold.
             live_s = max(history.changed_s.get(zone, NEVER_S) for zone in network.zones_of(element))
-            is_due = not turn.before(max(since_s, live_s) + turn.policy.ack_timeout_s)
+            is_due = not turn.before(max(since_s, live_s) + turn.news_timeout_s)
             is_cycling = any(it.may_reopen and not network.zones_of(element).isdisjoint(it.area) for it in openings)
             if is_due and not is_cycling and not _is_seen_closed(devices, fuse, since_s):
                 below = fed_through(network, feeds(network, history.likely), guard.poles)
@@ -58,7 +58,7 @@ class Fuses:
                 del self.blown[fuse]
                 continue
             above = network.sides_of(fuse) - outage.zones
-            due_s = outage.since_s + turn.policy.ack_timeout_s
+            due_s = outage.since_s + turn.news_timeout_s
             has_tripped = any(  # for this very fault, by either clock
                 it.kind == "fault" and it.is_open and min(it.began_s, it.evidence.earliest_s) <= due_s
                 for it in openings
