@@ -39,9 +39,9 @@ def _panel(title: str, curves: Sequence[Curve], top_mw: int) -> Iterator[str]:
     for number, (curve, stroke) in enumerate(zip(curves, STROKES, strict=True)):
         steps = "".join(f"H{_x(at_s):.1f}V{y(kw):.1f}" for at_s, kw in curve.points)
         yield f'<path d="M0 {HEIGHT}{steps}H{WIDTH}" fill="none" stroke-width="2" {stroke}/>'
-        row = HEIGHT - 38 + 14 * number
-        yield f'<path d="M{WIDTH - 112} {row - 4}h20" stroke-width="2" {stroke}/>'
-        yield _text(WIDTH - 88, row, f"{curve.overload:.0%} overload" if curve.overload > 1e-3 else "within limits")
+        row = 14 + 14 * number
+        yield f'<path d="M6 {row - 4}h20" stroke-width="2" {stroke}/>'
+        yield _text(30, row, f"{curve.overload:.0%} overload" if curve.overload > 1e-3 else "within limits")
 
 
 def draw_panels(panels: Mapping[str, Sequence[Curve]]) -> str:

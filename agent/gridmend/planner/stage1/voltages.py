@@ -19,7 +19,7 @@ from gridmend.planner.stage1.model import TopologyModel
 from gridmend.planner.verify.verifier import Verifier
 
 _SLACK = 0.05  # beyond the limits, in squared pu: the most by which a node that is no limit lies outside them
-_LEAST_LOSSES = 0.4  # of that quarter: load spread evenly along a line gives two thirds
+_LEAST_LOSSES = 0.4  # of the most that losses lower a voltage; load spread evenly along a line gives two thirds
 
 
 class Voltages:
@@ -40,7 +40,6 @@ class Voltages:
         self._watched: set[int] = set()
         # Losses take a squared voltage lower than the linear model does, by up to a quarter of the square of its drop.
         self._most_losses = (1 - min(band.voltage_min_pu, 1.0) ** 2) ** 2 / 4
-        self._losses = milp.variable(*(_LEAST_LOSSES * self._most_losses,) * 2)
 
     def watch(self, limits: Iterable[int]) -> bool:
         """Adds these limits, and the variables for the phase of the first. False if all were there already."""
@@ -173,7 +172,8 @@ class Voltages:
         if idle + self._most_losses > bound:  # the model's error must not rule out leaving things as they are
             bound = max(bound, idle + 1e-4)
         else:
-            terms += [(2 * MARGIN_PU, milp.margin), (float(limit == node), self._losses)]
+            terms.append((2 * MARGIN_PU, milp.margin))
+            bound -= _LEAST_LOSSES * self._most_losses * (limit == node)
         relief = self._range[1] - self._range[0]
         milp.require([*terms, (relief, milp.live[block])], at_most=bound + relief)
 
