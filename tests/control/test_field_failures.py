@@ -185,6 +185,20 @@ def test_a_lost_unit_is_replaced_by_another(island):
     assert bench.obey_all() == [f"start {second}"]
 
 
+@pytest.mark.parametrize(("after_s", "ago_s", "is_known_again"), [(1, 30, True), (300, 0, False)])
+def test_an_island_is_known_again_if_its_stop_was_an_overtaken_report(island, after_s, ago_s, is_known_again):
+    bench = struck(island)
+    unit = bench.obey_all()[0].split()[1]
+    bench.say(f"der-status/{unit}", running=True)
+    bench.wait(after_s)
+    bench.say(f"der-status/{unit}", running=False, available=True, ago_s=ago_s)
+    assert bench.state.running == ()
+    bench.wait(0.5)
+    bench.say(f"der-status/{unit}", running=True)
+    assert bench.settle(120) == []
+    assert (bench.state.running == (unit,), "unit-running" in bench.alarms) == (is_known_again, not is_known_again)
+
+
 def test_an_island_that_trips_for_a_fault_stays_dark(island):
     bench = struck(island)
     unit = bench.obey_all()[0].split()[1]

@@ -93,9 +93,20 @@ def _has_contacts(network: Network, name: str) -> bool:
     return name in network.switches or name in network.loads or name in network.sources
 
 
+def _never_stopped(turn: Turn, memory: Memory, name: str) -> bool:
+    """Whether a unit that the agent started runs, and the report that it had stopped dates from while it was starting."""
+    sent, contacts = memory.commands.sent.get(name), memory.devices[name].contacts
+    if not (sent and sent.step.action == "start" and sent.state == "done" and contacts.position == "closed"):
+        return False
+    is_dark = turn.network.formers[name].zone not in feeds(turn.network, memory.history.likely)
+    starting_until_s = sent.sent_s + turn.policy.operate_timeout_s
+    return is_dark and any(it.began_s <= starting_until_s for it in memory.openings.open_at(name))
+
+
 def _follow_closing(turn: Turn, memory: Memory, name: str) -> None:
     network, history, position = turn.network, memory.history, memory.devices[name].contacts.position
-    if (not _has_contacts(turn.network, name) and name not in network.capacitors) or _is_the_agents_doing(memory, name):
+    can_close = _has_contacts(network, name) or name in network.capacitors or _never_stopped(turn, memory, name)
+    if not can_close or _is_the_agents_doing(memory, name):
         return  # a unit that others start holds no island that the agent knows: it is a hold on its zone
     if name in network.capacitors:
         if position:
