@@ -94,7 +94,7 @@ def _has_contacts(network: Network, name: str) -> bool:
 
 
 def _never_stopped(turn: Turn, memory: Memory, name: str) -> bool:
-    """Whether a unit that the agent started runs, and the report that it had stopped dates from while it was starting."""
+    """Whether a unit that the agent started runs, and the report of its stop dates from while it was starting."""
     sent, contacts = memory.commands.sent.get(name), memory.devices[name].contacts
     if not (sent and sent.step.action == "start" and sent.state == "done" and contacts.position == "closed"):
         return False
