@@ -17,8 +17,8 @@ from gridmend.grid.network import Network, Switch
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, feeds
 
-_HOLDS_VOLTAGE = 3  # the generator model
-_WHOLE_MATRIX = 2
+HOLDS_VOLTAGE = 3  # the generator model
+WHOLE_MATRIX = 2
 _OPEN_LOAD = 1e-7  # of its size: with no admittance at all, a load alone on its bus makes the matrix singular
 _STIFF = "r1=0 x1=0.0001 r0=0 x0=0.0001"
 
@@ -142,7 +142,7 @@ class PowerFlow:
         """
         engine = self.engine
         if engine.YMatrix.SystemYChanged():
-            engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+            engine.Solution.BuildYMatrix(WHOLE_MATRIX, True)
         size = 2 * (engine.Circuit.NumNodes() + 1)
         engine.YMatrix.VVector()[0:size] = [0.0] * size
         engine.Solution.SolveDirect()
@@ -285,7 +285,7 @@ def _voltage_holding_generators(engine: Engine) -> list[str]:
     """Commands that put back the reactive output of generators that carry theirs from one solution to the next."""
     commands = []
     for generator in engine.Generators:
-        if generator.Model() == _HOLDS_VOLTAGE:
+        if generator.Model() == HOLDS_VOLTAGE:
             settings = " ".join(f"{key}={engine.Properties.Value(key)}" for key in ("kvar", "maxkvar", "minkvar"))
             commands.append(f'edit "generator.{generator.Name()}" {settings}')
     return commands

@@ -10,9 +10,10 @@ import numpy as np
 import opendssdirect
 from numpy.typing import NDArray
 
+from gridmend.dss.loading.normal_state import node_volts
 from gridmend.dss.loading.script import Engine
 from gridmend.dss.loading.survey import kind_of, short_name
-from gridmend.dss.power_flow import PowerFlow
+from gridmend.dss.power_flow import HOLDS_VOLTAGE, WHOLE_MATRIX, PowerFlow
 from gridmend.grid.network import Branch, Network
 
 Definition = dict[str, Any]
@@ -20,8 +21,6 @@ Definition = dict[str, Any]
 # In the order in which OpenDSS must meet them.
 _CLASSES = ("Vsource", "Transformer", "AutoTrans", "Reactor", "Capacitor", "Generator")
 _TIME_SERIES = ("Daily", "Yearly", "Duty", "Spectrum")
-_HOLDS_VOLTAGE = 3  # the generator model
-_WHOLE_MATRIX = 2
 _LEAST_KW = 1e-6
 
 
@@ -36,10 +35,9 @@ class ReducedCircuit:
         """`whole` must have just solved the normal state."""
         self._whole = whole
         engine, network = whole.engine, whole.network
-        volts = np.asarray(engine.Circuit.AllBusVolts()).view(complex).tolist()
-        self._normal_volts = dict(zip(map(str.lower, engine.Circuit.AllNodeNames()), volts, strict=True))
+        self._normal_volts = node_volts(engine)
         self.voltage_holders = frozenset(
-            f"generator.{unit.Name().lower()}" for unit in engine.Generators if unit.Model() == _HOLDS_VOLTAGE
+            f"generator.{unit.Name().lower()}" for unit in engine.Generators if unit.Model() == HOLDS_VOLTAGE
         )
         # Later states leave their marks on these.
         moving = (*network.regulators, *network.capacitors, *self.voltage_holders)
@@ -110,7 +108,7 @@ class ReducedCircuit:
         The switches, taps and capacitors must be in the normal state.
         """
         engine = self._engine
-        engine.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+        engine.Solution.BuildYMatrix(WHOLE_MATRIX, False)
         nodes = [name.lower() for name in engine.Circuit.YNodeOrder()]
         volts = np.array([0j, *(self._normal_volts.get(name, 0j) for name in nodes)])
         amps = np.zeros_like(volts)

@@ -145,10 +145,6 @@ class Mark(NamedTuple):
     controls: ControlState
     settles: tuple[float, ...]
 
-    @property
-    def step_count(self) -> int:
-        return len(self.steps)
-
 
 class Trial:
     """One series of steps on the circuit. Only one trial may be under way at a time."""

@@ -99,7 +99,7 @@ class GreedyPlanner:
         while any(_attempt(trial, [move]) for move in self._closings(trial.snapshot)):
             pass
         if live <= feeds(self._network, trial.snapshot).keys():
-            return len(trial.steps) > mark.step_count
+            return len(trial.steps) > len(mark.steps)
         trial.rewind(mark)
         return False
 
