@@ -527,13 +527,14 @@ components:
           - stop
           - tap
           - auto
+          - group
           type: string
         value:
           anyOf:
           - type: integer
           - type: 'null'
           default: null
-          description: 'For `tap`: steps from neutral.'
+          description: 'For `tap`: steps from neutral. For `group`: the setting group''s number.'
         expires_at:
           format: date-time
           type: string
@@ -552,6 +553,150 @@ components:
       - action
       - expires_at
       title: Command
+      type: object
+    CrewOffer:
+      properties:
+        switches:
+          description: The manual ones.
+          items:
+            type: string
+          type: array
+        gain_kw:
+          description: The load that it restores beyond the plan's.
+          type: number
+        steps:
+          items:
+            $ref: '#/components/schemas/CrewStep'
+          type: array
+        warnings:
+          default: []
+          items:
+            type: string
+          type: array
+        order_id:
+          description: To `approve` it has the agent take those of its own steps that must come before a crew closes anything.
+          maxLength: 256
+          minLength: 1
+          type: string
+      required:
+      - switches
+      - gain_kw
+      - steps
+      - order_id
+      title: CrewOffer
+      type: object
+    CrewOrder:
+      description: Verified steps from the plan's final state, some of them on manual switches. Those are never commanded.
+      properties:
+        switches:
+          description: The manual ones.
+          items:
+            type: string
+          type: array
+        gain_kw:
+          description: The load that it restores beyond the plan's.
+          type: number
+        steps:
+          items:
+            $ref: '#/components/schemas/CrewStep'
+          type: array
+        warnings:
+          default: []
+          items:
+            type: string
+          type: array
+      required:
+      - switches
+      - gain_kw
+      - steps
+      title: CrewOrder
+      type: object
+    CrewStep:
+      properties:
+        at_s:
+          description: When the action takes effect, from the start of the plan.
+          type: number
+        device:
+          type: string
+        action:
+          description: '`auto` hands a regulator or capacitor back to its local control. `group` changes a relay''s setting
+            group.'
+          enum:
+          - open
+          - close
+          - start
+          - stop
+          - tap
+          - auto
+          - group
+          type: string
+        value:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+          description: 'For `tap`: steps from neutral. For `group`: the group''s number.'
+        purpose:
+          default: prepare
+          enum:
+          - isolate
+          - prepare
+          - transfer
+          - hold
+          - restore
+          - island
+          - pickup
+          - voltage
+          - normalise
+          - protection
+          - parallel
+          type: string
+        why:
+          default: ''
+          type: string
+        wait_s:
+          default: 0.0
+          description: How much of the time since the step before is a wait for cold load to decay. It may not be cut short.
+          type: number
+        restored_kw:
+          default: 0.0
+          description: The part of the outage that is supplied after this step.
+          type: number
+        demand_kw:
+          anyOf:
+          - type: number
+          - type: 'null'
+          default: null
+          description: What that part then draws, cold load included.
+        voltage_min_pu:
+          anyOf:
+          - type: number
+          - type: 'null'
+          default: null
+          description: The lowest voltage after this step, in AC power flow.
+        loading:
+          anyOf:
+          - type: number
+          - type: 'null'
+          default: null
+          description: The highest loading after this step, as a fraction of its limit.
+        then_open:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+          description: 'If this step closes a loop: the switch that the next step opens.'
+        by:
+          enum:
+          - crew
+          - agent
+          type: string
+      required:
+      - at_s
+      - device
+      - action
+      - by
+      title: CrewStep
       type: object
     DarkArea:
       description: Load that the plan leaves without supply.
@@ -835,6 +980,7 @@ components:
           - release
           - set-mode
           - return-to-normal
+          - record
           type: string
         by:
           description: Who asks.
@@ -856,7 +1002,16 @@ components:
             type: string
           - type: 'null'
           default: null
-          description: Needed by `release`.
+          description: Needed by `release` and `record`.
+        state:
+          anyOf:
+          - enum:
+            - open
+            - closed
+            type: string
+          - type: 'null'
+          default: null
+          description: 'Needed by `record`: where a crew has put a manual switch.'
         mode:
           anyOf:
           - enum:
@@ -872,6 +1027,28 @@ components:
       - action
       - by
       title: Operator
+      type: object
+    Outlook:
+      description: Whether the final state carries the load of the hours ahead.
+      properties:
+        hours:
+          type: number
+        holds:
+          type: boolean
+        until:
+          anyOf:
+          - format: date-time
+            type: string
+          - type: 'null'
+          default: null
+          description: If it does not, when a limit is first foreseen to break. Absent if the time of day is not known.
+        why:
+          default: ''
+          type: string
+      required:
+      - hours
+      - holds
+      title: Outlook
       type: object
     PlanMessage:
       description: The latest plan, and what has become of it.
@@ -897,6 +1074,7 @@ components:
           - restoration
           - isolation
           - return-to-normal
+          - relief
           type: string
         faults:
           default: []
@@ -953,6 +1131,30 @@ components:
             stage2_s: 0.0
             verify_s: 0.0
             total_s: 0.0
+        protection:
+          anyOf:
+          - $ref: '#/components/schemas/ProtectionCheck'
+          - type: 'null'
+          default: null
+          description: Absent from a plan that only isolates, which energises nothing.
+        outlook:
+          anyOf:
+          - $ref: '#/components/schemas/Outlook'
+          - type: 'null'
+          default: null
+          description: With `hold_hours`.
+        relieves:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+          description: 'For a relief: the overload that is measured or foreseen.'
+        crew:
+          anyOf:
+          - $ref: '#/components/schemas/CrewOrder'
+          - type: 'null'
+          default: null
+          description: What a crew could add.
         plan_id:
           maxLength: 256
           minLength: 1
@@ -980,6 +1182,49 @@ components:
       - plan_id
       - status
       title: PlanMessage
+      type: object
+    ProtectionCheck:
+      properties:
+        checked:
+          default: false
+          description: Whether the steps were held to any protection settings.
+          type: boolean
+        unchecked:
+          default: []
+          description: The protective devices and units that supply what the plan energises or moves, and whose settings are
+            unknown.
+          items:
+            type: string
+          type: array
+        reach:
+          anyOf:
+          - $ref: '#/components/schemas/Reach'
+          - type: 'null'
+          default: null
+          description: The least in those zones, at the end.
+      title: ProtectionCheck
+      type: object
+    Reach:
+      description: How well the hardest fault to see is seen.
+      properties:
+        margin:
+          description: Its current, as a multiple of the pickup that sees it best.
+          type: number
+        fault:
+          enum:
+          - phase
+          - earth
+          type: string
+        bus:
+          type: string
+        device:
+          type: string
+      required:
+      - margin
+      - fault
+      - bus
+      - device
+      title: Reach
       type: object
     Replica:
       description: All that the active agent knows, for a standby. Only agents read it.
@@ -1162,6 +1407,12 @@ components:
           default: {}
           description: Regulators that the agent has taken off their local control.
           type: object
+        groups:
+          additionalProperties:
+            type: integer
+          default: {}
+          description: Relays that are not in their normal setting group; 0 if the group is not known.
+          type: object
         running:
           default: []
           description: Grid-forming units that hold an island.
@@ -1208,6 +1459,12 @@ components:
           default: 0.0
           description: The part of `outage_kw` that is supplied again.
           type: number
+        crew:
+          anyOf:
+          - $ref: '#/components/schemas/CrewOffer'
+          - type: 'null'
+          default: null
+          description: What a crew could restore from this state.
         alarms:
           default: []
           items:
@@ -1232,7 +1489,8 @@ components:
         device:
           type: string
         action:
-          description: '`auto` hands a regulator or capacitor back to its local control.'
+          description: '`auto` hands a regulator or capacitor back to its local control. `group` changes a relay''s setting
+            group.'
           enum:
           - open
           - close
@@ -1240,13 +1498,14 @@ components:
           - stop
           - tap
           - auto
+          - group
           type: string
         value:
           anyOf:
           - type: integer
           - type: 'null'
           default: null
-          description: 'For `tap`: steps from neutral.'
+          description: 'For `tap`: steps from neutral. For `group`: the group''s number.'
         purpose:
           default: prepare
           enum:
@@ -1259,6 +1518,8 @@ components:
           - pickup
           - voltage
           - normalise
+          - protection
+          - parallel
           type: string
         why:
           default: ''
@@ -1289,6 +1550,12 @@ components:
           - type: 'null'
           default: null
           description: The highest loading after this step, as a fraction of its limit.
+        then_open:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+          description: 'If this step closes a loop: the switch that the next step opens.'
       required:
       - at_s
       - device
@@ -1352,6 +1619,14 @@ components:
           - type: 'null'
           default: null
           description: True while some of its poles are open and others closed.
+        group:
+          anyOf:
+          - maximum: 1000
+            minimum: 0
+            type: integer
+          - type: 'null'
+          default: null
+          description: Its relay's active setting group; 0 if that is not known.
       required:
       - ts
       title: SwitchStatus

@@ -35,4 +35,4 @@ def plan(
     """A verified plan for faults in the normal state. By default the protection above each fault has tripped."""
     planner = site if isinstance(site, Planner) else load_site(site)
     faults, tripped = ([names] if isinstance(names, str) else names for names in (faults, tripped))
-    return planner.plan(just_tripped(planner.network, faults, tripped, outage_s))
+    return planner.plan_with_crew(just_tripped(planner.network, faults, tripped, outage_s))

@@ -116,6 +116,9 @@ def broken_limits(flow: PowerFlow) -> Iterator[Problem]:
         limit = table.limits[index]
         if limit.phase:
             nodes_of[limit.kind, bool(stress[index] > WRONG_BASE_PU)].append(index)
+        elif index >= table.pickups.start:
+            text = f"in the normal state it has {limit.kind} by {stress[index]:.1%}, so no plan may add to its load."
+            yield warning("limit-broken", limit.subject, text, "Correct its pickup or the loads below it.")
         else:
             text = f"in the normal state it is {stress[index]:.1%} over its rating, so no plan may add to its load."
             yield warning("limit-broken", limit.subject, text, "Correct its rating or the loads below it.")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gridmend.check.accuracy import accuracy_problems, measure_accuracy
 from gridmend.check.electrical import broken_limits, electrical_problems, heaviest_load
+from gridmend.check.protection import protection_problems, reach_margins
 from gridmend.check.results import Checkup, Contents
 from gridmend.check.settings import settings_problems, without_unknown_names
 from gridmend.check.wiring import wiring_problems
@@ -58,9 +59,11 @@ def _examine_model(site: Site, problems: list[Problem]) -> Checkup:
         problems += heaviest_load(network) if model.normal.failure else ()
         return checkup
     problems += broken_limits(flow)
-    accuracy = tuple(measure_accuracy(Planner(network, flow)))
+    planner = Planner(network, flow)
+    accuracy, reach = tuple(measure_accuracy(planner)), reach_margins(planner)
+    problems += protection_problems(planner, reach)
     problems += accuracy_problems(accuracy)
-    return checkup.model_copy(update={"linear_error": accuracy})
+    return checkup.model_copy(update={"linear_error": accuracy, "reach": tuple(reach)})
 
 
 def _problems_in(refusal: InputError, subject: str) -> Iterable[Problem]:

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from gridmend.files.problems import Problem
 from gridmend.grid.network import Network
-from gridmend.grid.plan import Record
+from gridmend.grid.plan import Reach, Record
 
 
 class Contents(Record):
@@ -50,6 +50,18 @@ class Accuracy(Record):
     branch: str
 
 
+class DeviceReach(Record):
+    """In the normal state: the hardest faults among those that this device is the best placed to see."""
+
+    device: str
+    phase: Reach | None = None
+    earth: Reach | None = None
+
+    @property
+    def least(self) -> Reach:
+        return min(filter(None, (self.phase, self.earth)), key=lambda reach: reach.margin)
+
+
 class Checkup(Record):
     """A site's problems."""
 
@@ -60,5 +72,7 @@ class Checkup(Record):
     """Whether it has no errors."""
     contents: Contents | None = None
     linear_error: tuple[Accuracy, ...] = ()
+    reach: tuple[DeviceReach, ...] = ()
+    """The least margin first."""
     problems: tuple[Problem, ...] = ()
     """Errors first, then warnings, then notes."""

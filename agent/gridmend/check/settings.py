@@ -19,13 +19,18 @@ def without_unknown_names(site: Site, inventory: Inventory) -> tuple[Site, list[
         for table, names, known, what in (
             ("der", site.der, inventory.nameplates.keys(), "Generator, Storage or PVSystem"),
             ("limits.amps", site.limits.amps, branches, "line or transformer"),
+            ("protection.devices", site.protection.devices, branches, "line or transformer"),
+            ("protection.units", site.protection.units, inventory.nameplates.keys(), "Generator, Storage or PVSystem"),
         )
         for name in names
         if name not in known and (cure := suggestion(name, known).strip() or "Correct it or remove it.")
     ]
     der = {name: settings for name, settings in site.der.items() if name in inventory.nameplates}
     limits = site.limits.model_copy(update={"amps": {n: amps for n, amps in site.limits.amps.items() if n in branches}})
-    return site.model_copy(update={"der": der, "limits": limits}), problems
+    devices = {name: it for name, it in site.protection.devices.items() if name in branches}
+    units = {name: it for name, it in site.protection.units.items() if name in inventory.nameplates}
+    protection = site.protection.model_copy(update={"devices": devices, "units": units})
+    return site.model_copy(update={"der": der, "limits": limits, "protection": protection}), problems
 
 
 def settings_problems(network: Network, relayed: Collection[str]) -> Iterator[Problem]:
@@ -41,6 +46,15 @@ def settings_problems(network: Network, relayed: Collection[str]) -> Iterator[Pr
     dead = [name for name in network.elements if not network.standby_zones.isdisjoint(network.sides_of(name))]
     yield from _unmatched(network, "devices.may_energise", site.devices.may_energise or (), dead, "part of a dead zone")
     yield from _unmatched(network, "priority", site.priority, network.loads, "load")
+    fit = site.closed_transition.switches
+    yield from _unmatched(network, "closed_transition.switches", fit, network.paralleling, "remote three-phase switch")
+    if site.policy.hold_hours and not network.profile:
+        text = "no load has a shape, so the hours ahead are taken to be like the present."
+        yield warning(
+            "no-load-profile", "policy.hold_hours", text, "Give loads a `daily` shape, or add [load_profile]."
+        )
+    if site.load_profile and not site.policy.hold_hours:
+        yield warning("no-load-profile", "load_profile", "nothing looks at it.", "Set [policy] hold_hours.")
 
 
 def _unmatched(

@@ -1,7 +1,7 @@
 """`gridmend check`."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from gridmend.check.examine import check_site
-from gridmend.check.results import Checkup, Contents
+from gridmend.check.results import Checkup, Contents, DeviceReach
 from gridmend.files.problems import Problem, Refusal
 from gridmend.files.text import printable
 
@@ -43,6 +43,7 @@ def _report(checkup: Checkup, *, every: bool) -> Iterator[str]:
             f"At {accuracy.load_level:.0%} load the linear model differs from AC power flow by at most"
             f" {accuracy.voltage_pu:.4f} pu in voltage and {accuracy.flow:.1%} in current."
         )
+    yield from _reach_lines(checkup.reach, every=every)
     kinds: dict[tuple[str, str], list[Problem]] = defaultdict(list)
     for problem in checkup.problems:
         kinds[problem.severity, problem.code].append(problem)
@@ -54,6 +55,16 @@ def _report(checkup: Checkup, *, every: bool) -> Iterator[str]:
             yield f"  ... and {len(problems) - len(shown):,} more, which --all lists."
     counts = Counter(problem.severity for problem in checkup.problems)
     yield "\n" + ", ".join(_counted(counts[severity], severity) for severity in ("error", "warning", "note")) + "."
+
+
+def _reach_lines(margins: Sequence[DeviceReach], *, every: bool) -> Iterator[str]:
+    if margins:
+        yield "\nReach in the normal state, as the smallest fault current over the pickup:"
+    for device in margins if every else margins[:SHOWN_OF_A_KIND]:
+        found = (f"{it.margin:.2f} for {it.fault_at}" for it in (device.phase, device.earth) if it)
+        yield f"  {device.device}: {', '.join(found)}"
+    if len(margins) > SHOWN_OF_A_KIND and not every:
+        yield f"  ... and {len(margins) - SHOWN_OF_A_KIND:,} with more, which --all lists."
 
 
 def _with_cures(problems: list[Problem]) -> Iterator[str]:

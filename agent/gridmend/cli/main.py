@@ -31,6 +31,7 @@ COMMANDS = {
     "pause": "operator",
     "resume": "operator",
     "release": "operator",
+    "record": "operator",
     "set-mode": "operator",
     "return-to-normal": "operator",
 }

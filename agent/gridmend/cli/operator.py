@@ -5,7 +5,7 @@ import json
 import sys
 import time
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, Any, Literal, NoReturn
 
 import typer
 from pydantic import ValidationError
@@ -100,6 +100,21 @@ def release(
 ) -> None:
     """Put a device back in use, or lift its hold on what is dark. With no fault located: one trial close."""
     _ask(site, broker, "release", by, timeout_s, device=device)
+
+
+@takes_broker
+def record(
+    site: SiteName,
+    device: Annotated[str, typer.Argument(metavar="SWITCH", help="A manual switch, such as line.sw1.")],
+    state: Annotated[
+        Literal["open", "closed"], typer.Argument(metavar="STATE", case_sensitive=False, help="open or closed.")
+    ],
+    broker: Broker,
+    by: By = None,
+    timeout_s: Timeout = 10,
+) -> None:
+    """Record where a crew has put a manual switch."""
+    _ask(site, broker, "record", by, timeout_s, device=device, state=state)
 
 
 @takes_broker

@@ -1,11 +1,14 @@
 """`gridmend plan`."""
 
+from datetime import datetime, time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from gridmend.grid.transitions import just_tripped
+from gridmend.files.errors import InputError
+from gridmend.grid.network import Network
+from gridmend.grid.transitions import at_time_of_day, just_tripped
 from gridmend.reports.switching_order import switching_order
 
 
@@ -17,6 +20,10 @@ def plan(
         typer.Option(metavar="DEVICE", help="What tripped; repeat for more. Default: the protection above each fault."),
     ] = None,
     outage_s: Annotated[float, typer.Option(min=0, help="Seconds since the trip, for cold load.")] = 0.0,
+    at: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="The site's local time, as 15:00 or 2026-07-01T15:00, for its load profile."),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
 ) -> None:
@@ -25,10 +32,24 @@ def plan(
 
     planner = Planner.open(site)
     snapshot = just_tripped(planner.network, fault, tripped or (), outage_s)
-    found = planner.plan(snapshot)
+    snapshot = snapshot if at is None else at_time_of_day(planner.network, snapshot, _local_time(planner.network, at))
+    found = planner.plan_with_crew(snapshot)
     print(found.model_dump_json(indent=2, exclude_none=True) if as_json else switching_order(found))
     if report:
         from gridmend.replay.incident import incident_from_plan
         from gridmend.reports.incident_report import write_incident_report
 
         write_incident_report(report, planner.network, [incident_from_plan(planner.network, snapshot, found)])
+
+
+def _local_time(network: Network, typed: str) -> datetime:
+    zone, text = network.site.local_time, typed.strip()
+    try:
+        if len(text.partition(":")[0]) <= 2:
+            return datetime.combine(
+                datetime.now(zone), time.fromisoformat(text.zfill(5) if ":" in text else text), zone
+            )
+        found = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"--at {typed!r} is not a time. Write 15:00, or 2026-07-01T15:00.") from None
+    return found if found.tzinfo else found.replace(tzinfo=zone)

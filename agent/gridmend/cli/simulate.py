@@ -3,6 +3,7 @@
 import signal
 import threading
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -67,7 +68,7 @@ def simulate(
         voltage_sensors=_switches(network, voltage_sensor),
         clock_offset_s=dict(_clock_offset(network, typed) for typed in clock_offset or ()),
     )
-    field = Field(network, flow, equipment)
+    field = Field(network, flow, replace(equipment, follows_profile=True))
     field.stuck, field.local, field.tagged = (_devices(network, names) for names in (stuck, local, tagged))
     kind = GatewaySimulator if network.site.gateway else Simulator
     simulator = kind(field, broker, operate_s=operate_s, report_every_s=report_every_s, locating=locate)

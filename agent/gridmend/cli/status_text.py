@@ -2,7 +2,7 @@
 
 from gridmend.files.text import printable
 from gridmend.messages.outbound import PlanMessage, Readiness, State
-from gridmend.reports.switching_order import switching_order
+from gridmend.reports.switching_order import crew_order, switching_order
 
 MISSED_HEARTBEATS = 3
 MAX_NAMES = 12
@@ -42,13 +42,16 @@ def status_text(
         ("Restored", restored),
         ("Islands", _names(state.running)),
         ("Abnormal", _names(tuple(f"{device} {position}" for device, position in state.positions.items()))),
+        ("Groups", _names(tuple(f"{relay} in {group or 'an unknown one'}" for relay, group in state.groups.items()))),
         ("Tagged", _names(state.tagged)),
         ("Blocked", _names(tuple(f"{device} {why}" for device, why in state.blocked.items()))),
         *(("ALARM", f"{alarm.text} [{alarm.code}]") for alarm in state.alarms),
         ("Plan", _progress(plan, state.step) if plan else ""),
+        ("Crew", f"order {state.crew.order_id}, below" if state.crew else ""),
     ]
     lines = [f"{label:<9}{printable(' '.join(text.splitlines()))}" for label, text in rows if text]
-    return "\n".join([*lines, "", switching_order(plan)] if plan else lines)
+    orders = [switching_order(plan) if plan else "", crew_order(state.crew) if state.crew else ""]
+    return "\n\n".join(filter(None, ["\n".join(lines), *orders]))
 
 
 def _names(names: tuple[str, ...]) -> str:

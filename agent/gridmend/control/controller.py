@@ -54,8 +54,8 @@ class Controller:
 
     @property
     def is_mid_transfer(self) -> bool:
-        """Whether healthy load is, or may be, cut off, and the agent is still at work to bring it back."""
-        return self._memory.work.transfer is not None and self._memory.status.phase in WORKING
+        """Whether healthy load may be cut off or a loop be closed, and the agent is still at work to end that."""
+        return bool(self._memory.work.transfer or self._memory.work.loop) and self._memory.status.phase in WORKING
 
     @property
     def offline_gateways(self) -> tuple[str, ...]:
@@ -148,7 +148,8 @@ class Controller:
                 self._note(event)
                 return News.NOTED
             case _:
-                return News.DECISIVE if memory.work.take_answer(turn, event) else News.NONE
+                is_wanted = memory.work.take_answer(turn, event) or memory.advice.take_answer(turn, event)
+                return News.DECISIVE if is_wanted else News.NONE
         return News.DECISIVE
 
     def _note(self, event: GatewaysOffline | Sampled | Claimed) -> None:
@@ -174,6 +175,7 @@ class Controller:
         memory.link.lose(turn, memory.devices, since_s)
         memory.commands.lose_sight()
         memory.work.lose_link()
+        memory.advice.drop_question()
 
     def _regain_link(self, turn: Turn) -> None:
         memory, self._published = self._memory, None
@@ -214,7 +216,10 @@ class Controller:
         try:
             if why := not memory.stops.broken and invariants.why_unexplained(picture):
                 raise InvariantError(why)
-            return Dispatcher(picture).decide()
+            waiting = Dispatcher(picture).decide()
+            if memory.work.question or memory.work.live_run:
+                memory.advice.drop_question()
+            return waiting
         except InvariantError as error:
             memory.stops.note_broken(str(error))
             return Wait("stopped", str(error))

@@ -1,12 +1,14 @@
 """What the controller asks of its shell, in order. A message is to be published; a Command is stored first."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 from gridmend.control.events import Checked, Planned
-from gridmend.grid.plan import Plan, Step
+from gridmend.grid.plan import CrewOrder, Plan, Step
 from gridmend.grid.snapshot import Snapshot
 from gridmend.messages.outbound import Command, Notice, PlanMessage, State
+
+AdviceTopic = Literal["crew", "relief"]
 
 
 class Planning(Protocol):
@@ -15,6 +17,10 @@ class Planning(Protocol):
     def plan(self, snapshot: Snapshot) -> Plan: ...
 
     def plan_return(self, snapshot: Snapshot) -> Plan: ...
+
+    def plan_crew(self, snapshot: Snapshot) -> CrewOrder | None: ...
+
+    def plan_relief(self, snapshot: Snapshot) -> Plan: ...
 
     def check(self, snapshot: Snapshot, steps: tuple[Step, ...]) -> list[str]: ...
 
@@ -30,6 +36,18 @@ class PlanRequest:
     def answer(self, planner: Planning) -> Planned:
         make = planner.plan_return if self.return_to_normal else planner.plan
         return Planned(self.request_id, make(self.snapshot))
+
+
+@dataclass(frozen=True, slots=True)
+class AdviceRequest(PlanRequest):
+    """It can wait, so a shell should drop it for any later request, even once it has begun."""
+
+    topic: AdviceTopic = "crew"
+
+    def answer(self, planner: Planning) -> Planned:
+        if self.topic == "crew":
+            return Planned(self.request_id, Plan(crew=planner.plan_crew(self.snapshot)))
+        return Planned(self.request_id, planner.plan_relief(self.snapshot))
 
 
 @dataclass(frozen=True, slots=True)

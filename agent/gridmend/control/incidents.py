@@ -121,13 +121,18 @@ class Incidents:
 
     # What is moved
 
-    def note_move(self, turn: Turn, step: Step, incident_id: str | None, *, energised: set[int]) -> None:
+    def note_move(
+        self, turn: Turn, step: Step, incident_id: str | None, *, energised: set[int], is_relief: bool = False
+    ) -> None:
         """Incidents that share a device can only be put back together, so they become one."""
         zones = energised or turn.network.zones_of(step.device)
         owners = [it for it in self.all if step.device in it.moved]
         if step.purpose != "transfer" or not owners:
             owners += [it for it in self.all if it not in owners and it.zones & zones][-1:]
         owners = owners or [it for it in self.all if it.incident_id == incident_id] or self.all[-1:]
+        if is_relief and not owners:  # it has no outage, and only waits to be put back
+            self.all.append(Incident(turn.new_id("i"), "repaired"))
+            owners = self.all[-1:]
         incident = self._merged(owners) if owners else self._begin(turn, step.device)
         incident.moved.add(step.device)
         incident.progress_s = turn.now_s
@@ -150,6 +155,7 @@ class Incidents:
                 self.apply(incident, "put-back")
             if incident.state == "closed":
                 history.count_as_healthy(incident.loads)
+                history.forget_groups(incident.moved)
             if incident.incident_id in was_unrepaired and incident.state not in UNREPAIRED:
                 turn.notify("incident-closed", "No fault is left.", incident_id=incident.incident_id)
         closed = self.among(["closed"])
@@ -260,7 +266,8 @@ class Incidents:
 def _is_abnormal(network: Network, history: History, device: str) -> bool:
     if device in network.regulators or device in network.capacitors:
         return device in history.likely.commanded
-    return history.is_closed(network, device) != history.is_usually_closed(network, device)
+    is_moved = history.is_closed(network, device) != history.is_usually_closed(network, device)
+    return is_moved or history.is_regrouped(network, device)
 
 
 def _is_released_since(opening: Opening, fault: Fault | None) -> bool:

@@ -9,6 +9,7 @@ from gridmend.control.facts.faults import Faults
 from gridmend.control.incidents import Incidents
 from gridmend.control.link import Link
 from gridmend.control.orders import Orders
+from gridmend.control.switching.advice import Advice
 from gridmend.control.switching.commands import Commands
 from gridmend.control.switching.work import Work
 from gridmend.control.trips.fuses import Fuses
@@ -75,6 +76,7 @@ class Memory:
     incidents: Incidents = field(default_factory=Incidents)
     work: Work = field(default_factory=Work)
     commands: Commands = field(default_factory=Commands)
+    advice: Advice = field(default_factory=Advice)
     # The last turn
     last_event_s: float = NEVER_S
     wake_at_s: float | None = None

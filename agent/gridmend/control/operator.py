@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Mapping
 
+from gridmend.control.facts import intake
 from gridmend.control.incidents import RESTORING, RETURNING
 from gridmend.control.memory import Memory
 from gridmend.control.reasons.causes import RELEASABLE, verdict
 from gridmend.control.reasons.picture import Picture
+from gridmend.control.switching.advising import prepare_for_the_crew
 from gridmend.control.trips.locating import RECLOSING_S
 from gridmend.control.trips.openings import Opening
 from gridmend.control.turn import NEVER_S, RefusedError, Turn
 from gridmend.files.errors import InputError
-from gridmend.messages.inbound import Operator, OperatorAction
+from gridmend.grid.manual import is_manual
+from gridmend.messages.base import timestamp
+from gridmend.messages.inbound import Operator, OperatorAction, SwitchStatus
 from gridmend.messages.wire import MAX_AHEAD_S
 
 MAX_REQUEST_AGE_S = 60.0
@@ -33,6 +37,8 @@ def take_request(turn: Turn, memory: Memory, request: Operator, retained: bool) 
         for action in _OVERRULED_BY.get(request.action, ()):
             if request.ts_s < orders.newest_s.get(action, NEVER_S):
                 raise RefusedError(f"a later `{action}` has overtaken it")
+        if request.action == "record" and request.ts_s < orders.newest_s.get(request.subject, NEVER_S):
+            raise RefusedError("a later `record` of that switch has overtaken it")
         outcome = _ACTIONS[request.action](turn, memory, request)
     except (RefusedError, InputError) as error:
         text = f"`{request.action}` by {request.by} is refused: {str(error).removesuffix('.')}."
@@ -45,6 +51,8 @@ def take_request(turn: Turn, memory: Memory, request: Operator, retained: bool) 
 
 def _approve(turn: Turn, memory: Memory, request: Operator) -> str:
     run = memory.work.live_run
+    if memory.advice.crew and memory.advice.crew.order_id == request.plan_id:
+        return prepare_for_the_crew(Picture(turn, memory), request.by)
     if run is None or run.plan_id != request.plan_id:
         instead = f"; the present one is {run.plan_id}" if run else ""
         raise RefusedError(f"plan {request.plan_id} is not awaiting approval{instead}")
@@ -60,6 +68,10 @@ def _abort(turn: Turn, memory: Memory, request: Operator) -> str:
     run, question = work.live_run, work.question
     if request.plan_id and (run is None or run.plan_id != request.plan_id):
         raise RefusedError(f"plan {request.plan_id} is neither proposed nor executing")
+    if run and run.plan.kind == "relief":  # the incidents go on as they were
+        work.abort(request.by)
+        memory.advice.put_off_relief(turn)
+        return f"aborted plan {run.plan_id}"
     aim = run.plan.kind if run else question.aim if question else None
     aborted = incidents.among(RETURNING)
     if aim != "return-to-normal" and (aim or not aborted):  # a return leaves other incidents as they are
@@ -126,6 +138,14 @@ def _answers_for(turn: Turn, memory: Memory, opening: Opening, name: str) -> boo
     return name in opening.entries(turn.network, memory.history)
 
 
+def _record(turn: Turn, memory: Memory, request: Operator) -> str:
+    name = turn.network.element_named(request.device or "")
+    if not is_manual(turn.network, name):
+        raise RefusedError(f"{name} is not a manual switch" + ": it reports for itself" * (name in turn.network.remote))
+    intake.take(turn, memory, SwitchStatus(ts=timestamp(turn.now_s), device=name, state=request.state), retained=False)
+    return f"recorded {name} as {request.state}"
+
+
 def _set_mode(turn: Turn, memory: Memory, request: Operator) -> str:
     memory.orders.set_mode(request.mode or memory.orders.mode)
     if (run := memory.work.live_run) and run.status == "proposed":
@@ -160,6 +180,7 @@ _ACTIONS: Mapping[OperatorAction, Callable[[Turn, Memory, Operator], str]] = {
     "pause": _pause,
     "resume": _resume,
     "release": _release,
+    "record": _record,
     "set-mode": _set_mode,
     "return-to-normal": _return_to_normal,
 }

@@ -15,7 +15,7 @@ class Orders:
     mode: Mode
     site_mode: Mode  # when the site file's mode is changed, it overrules `set-mode`
     paused_by: str | None = None
-    newest_s: dict[str, float] = field(default_factory=dict)  # by action
+    newest_s: dict[str, float] = field(default_factory=dict)  # by subject
     handled: dict[str, float] = field(default_factory=dict)  # recent requests, so that each counts once
 
     def is_new(self, request: Operator) -> bool:
@@ -26,7 +26,7 @@ class Orders:
         return True
 
     def note_accepted(self, request: Operator, now_s: float) -> None:
-        self.newest_s[request.action] = max(min(request.ts_s, now_s), self.newest_s.get(request.action, NEVER_S))
+        self.newest_s[request.subject] = max(min(request.ts_s, now_s), self.newest_s.get(request.subject, NEVER_S))
 
     def pause(self, by: str | None) -> None:
         self.paused_by = by

@@ -1,12 +1,13 @@
 """Full AC power flow on a snapshot."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from opendssdirect import DSSException
 
+from gridmend.dss.admittances import Complexes, Thevenin, read_admittances
 from gridmend.dss.controls import ControlState, Ending, LocalControls
 from gridmend.dss.loading.script import Engine
 from gridmend.dss.loading.survey import short_name
@@ -20,7 +21,7 @@ from gridmend.grid.topology import conducting, feeds
 HOLDS_VOLTAGE = 3  # the generator model
 WHOLE_MATRIX = 2
 _OPEN_LOAD = 1e-7  # of its size: with no admittance at all, a load alone on its bus makes the matrix singular
-_STIFF = "r1=0 x1=0.0001 r0=0 x0=0.0001"
+STIFF = "r1=0 x1=0.0001 r0=0 x0=0.0001"
 
 
 class PowerFlow:
@@ -47,6 +48,7 @@ class PowerFlow:
         self._nodes_may_have_moved = True
         engine.YMatrix.SolverOptions(REUSE_SYMBOLIC_FACTORS)
         self._add_dormant_equipment()
+        self.admittances = read_admittances(engine, network) if network.relays or network.fault_ratings else None
         self._index_branches()
         self._voltage_holders = _voltage_holding_generators(engine)
         self._normal = self.control_state()
@@ -60,10 +62,10 @@ class PowerFlow:
             kv = network.buses[former.bus].kv / (math.sqrt(3) if len(nodes) == 1 else 1.0)
             bus = ".".join([former.bus, *map(str, nodes)])
             engine.Text.Command(
-                f'new "{_as_vsource(name)}" bus1="{bus}" phases={len(nodes)} basekv={kv or 1.0}'
-                f" pu={former.voltage_pu} {_STIFF} enabled=no"
+                f'new "{as_vsource(name)}" bus1="{bus}" phases={len(nodes)} basekv={kv or 1.0}'
+                f" pu={former.voltage_pu} {STIFF} enabled=no"
             )
-            self._enabled[_as_vsource(name)] = False
+            self._enabled[as_vsource(name)] = False
         for name, shunt in (*network.loads.items(), *network.capacitors.items()):
             if not shunt.normally_closed:
                 self._enable(name, True)
@@ -95,14 +97,22 @@ class PowerFlow:
         branches = {name.lower(): index for index, name in enumerate(engine.PDElements.AllNames())}
         self._branch_index = np.array([branches[branch.name] for branch in table.branches], dtype=np.intp)
         self._limit_amps = np.array([branch.limit_amps for branch in table.branches])
+        rows = table.pickup_rows
+        self._pickup_index = np.array([branches.get(row.device, 0) for row in rows], dtype=np.intp)
+        self._pickup_amps = np.array([row.amps for row in rows])
+        # Most are fuses, for which the largest phase current is all that is needed.
+        self._metered = [(at, it) for at, it in enumerate(rows) if it.is_earth or it.sign or it.device not in branches]
 
-    def solve(self, snapshot: Snapshot, *, unknown: bool = False) -> Reading:
-        """With `unknown`, every unknown position is taken as closed; otherwise as open."""
+    def solve(self, snapshot: Snapshot, *, unknown: bool = False, is_instant: bool = False) -> Reading:
+        """With `unknown`, every unknown position is taken as closed; otherwise as open.
+
+        A state that `is_instant` is over before any local control has had time to act.
+        """
         live = feeds(self.network, snapshot, unknown=unknown).keys()
         self._follow_topology(snapshot, set(live), unknown=unknown)
         self._follow_settings(snapshot, unknown=unknown)
         self._follow_loads(snapshot, unknown=unknown)
-        ending = self._settle(has_supply=bool(live))
+        ending = self._settle(has_supply=bool(live), is_instant=is_instant)
         reading = self.table.failed() if ending == "diverged" else self._read(snapshot, live)
         self._is_stale = ending != "at rest"
         if ending == "at rest":
@@ -121,16 +131,61 @@ class PowerFlow:
 
     def _read(self, snapshot: Snapshot, live: Collection[int]) -> Reading:
         volts_pu = self._volts_pu()
-        amps = np.asarray(self.engine.PDElements.AllMaxCurrents(False))[self._branch_index]
+        amps = np.asarray(self.engine.PDElements.AllMaxCurrents(False))
         outputs = {name: self.output(name) for name in self.table.formers}
         active = [kva.real / max(snapshot.former_limit_kw(self.network, name), 1e-3) for name, kva in outputs.items()]
         reactive = [abs(kva.imag) / self.network.ders[name].q_max_kvar for name, kva in outputs.items()]
-        return self.table.reading(live, volts_pu, np.concatenate([amps / self._limit_amps, active, reactive]))
+        loadings = [amps[self._branch_index] / self._limit_amps, active, reactive, self._pickup_loadings(amps)]
+        return self.table.reading(snapshot, live, volts_pu, np.concatenate(loadings))
 
-    def _settle(self, *, has_supply: bool) -> Ending:
+    def _pickup_loadings(self, branch_amps: Floats) -> Floats:
+        amps = branch_amps[self._pickup_index]
+        for at, row in self._metered:
+            phases = self.phase_amps(row.device)
+            is_restrained = row.sign and row.sign * self.through(row.device).real < 0
+            amps[at] = 0.0 if is_restrained else abs(phases.sum()) if row.is_earth else np.abs(phases).max(initial=0.0)
+        loadings: Floats = amps / self._pickup_amps
+        return loadings
+
+    def phase_amps(self, device: str) -> Complexes:
+        """The currents in the phases of a branch's first terminal, or of a grid-forming unit, in the last solution."""
+        is_unit = device in self.network.formers
+        if is_unit and not self._enabled[as_vsource(device)]:
+            return np.zeros(0, dtype=complex)
+        self.engine.Circuit.SetActiveElement(as_vsource(device) if is_unit else device)
+        amps = np.asarray(self.engine.CktElement.Currents()).view(complex)
+        if is_unit:
+            return amps[: self.engine.CktElement.NumConductors()]
+        return amps[[at for at, node in enumerate(self.network.branches[device].nodes[0]) if 1 <= node <= 3]]
+
+    def phasors_pu(self, bus: str, phases: Sequence[int]) -> Complexes:
+        """In the last solution."""
+        self.engine.Circuit.SetActiveBus(bus)
+        volts = dict(zip(self.engine.Bus.Nodes(), np.asarray(self.engine.Bus.Voltages()).view(complex), strict=True))
+        base_v = self.network.buses[bus].kv * 1000 / math.sqrt(3) or 1.0
+        return np.array([volts[phase] / base_v for phase in phases], dtype=complex)
+
+    def thevenins(self, buses: Sequence[str]) -> list[Thevenin]:
+        """As OpenDSS finds them in the last solution, loops and load included. That solution is then spoilt."""
+        found, engine, phases = [], self.engine, {bus: sorted(self.network.buses[bus].phases) for bus in buses}
+        volts = [self.phasors_pu(bus, phases[bus]) * self.network.buses[bus].kv * 1000 / math.sqrt(3) for bus in buses]
+        for bus, at_bus in zip(buses, volts, strict=True):
+            self._is_stale = True
+            engine.Circuit.SetActiveBus(bus)
+            engine.Bus.ZscRefresh()
+            nodes = list(engine.Bus.Nodes())
+            places = [nodes.index(phase) for phase in phases[bus]]
+            ohms = np.asarray(engine.Bus.ZscMatrix()).view(complex).reshape(len(nodes), -1)
+            found.append(Thevenin(at_bus, ohms[np.ix_(places, places)]))
+        return found
+
+    def _settle(self, *, has_supply: bool, is_instant: bool) -> Ending:
         try:
             if self._is_stale and not self._start_afresh() and has_supply:
                 return "diverged"
+            if is_instant:
+                self.engine.Solution.SolveNoControl()
+                return "at rest" if self.engine.Solution.Converged() else "diverged"
             return self.controls.settle()
         except DSSException:
             return "diverged"
@@ -165,7 +220,7 @@ class PowerFlow:
 
     def output(self, former: str) -> complex:
         """The kW and kvar that a grid-forming unit gives its island, in the last solution."""
-        return -self.through(_as_vsource(former)) if self._enabled[_as_vsource(former)] else 0j
+        return -self.through(as_vsource(former)) if self._enabled[as_vsource(former)] else 0j
 
     def control_state(self) -> ControlState:
         return self.controls.state()
@@ -176,6 +231,10 @@ class PowerFlow:
             self._enable(control, True)
         self.controls.restore(state)
         self._is_stale = True
+
+    def forget_nodes(self) -> None:
+        """After someone else has edited the circuit, and so perhaps numbered its nodes anew."""
+        self._nodes_may_have_moved, self._reported = True, ControlState({}, {})
 
     def reset(self) -> None:
         """Forgets all history."""
@@ -191,7 +250,7 @@ class PowerFlow:
                 follows_grid = name not in snapshot.generation_off and name not in snapshot.running
                 self._enable(name, follows_grid and der.zone in live)  # an open one divides by its zero volts
             if der.grid_forming:
-                self._enable(_as_vsource(name), name in snapshot.running)
+                self._enable(as_vsource(name), name in snapshot.running)
         for control, target in self.controls.targets.items():
             is_live = network.sides_of(target) <= live
             self._enable(control, is_live and target not in snapshot.commanded)
@@ -291,5 +350,5 @@ def _voltage_holding_generators(engine: Engine) -> list[str]:
     return commands
 
 
-def _as_vsource(former: str) -> str:
+def as_vsource(former: str) -> str:
     return "vsource.gridmend_" + former.replace(".", "_")

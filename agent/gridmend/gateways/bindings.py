@@ -55,7 +55,9 @@ class Binding:
         if (value := number(raw)) is None:
             return None
         value = round(value * self.scale + self.offset, 6)
-        is_possible = self.bounds[0] <= value <= self.bounds[1] and (self.signal != "tap" or value.is_integer())
+        is_possible = self.bounds[0] <= value <= self.bounds[1] and (
+            self.signal not in ("tap", "group") or value.is_integer()
+        )
         return value if is_possible else None
 
     def raw(self, meaning: str | float) -> Raw:
@@ -112,7 +114,7 @@ def _claim(claims: dict[tuple[object, ...], str], binding: Binding, place: str) 
     for role in binding.roles:
         if (other := claims.setdefault((binding.device, role), place)) != place:
             raise InputError(f"there is already a point for the {role} of {binding.device} ({other})")
-    if binding.signal in ("position", "running", "tap", "command", "tap-command"):
+    if binding.signal in ("position", "running", "tap", "group", "command", "tap-command", "group-command"):
         written = [spelling(raws[0]) for raws in binding.raws.values() if binding.is_written]
         address = (binding.is_written, binding.channel, binding.point, binding.path)
         for raw in written or [""]:
@@ -129,6 +131,10 @@ def _binding(network: Network, gateway: Gateway, point: Point) -> Binding:
         raise InputError("the scale is 0")
     top = network.regulators[device].max_tap if point.signal == "tap" else LARGEST_NUMBER
     bounds = (0 if point.signal in ("p-max-kw", "energy-kwh") else -top, top)
+    if point.signal.startswith("group"):
+        if device not in network.grouped:
+            raise InputError(f"[protection] gives {device} no setting groups")
+        bounds = (1, max(network.grouped[device].groups))
     channel = _edge_address(point) if gateway.dialect == "sparkplug" else _channel_name(gateway, point)
     raws = _raws(gateway, point, kind)
     return Binding(

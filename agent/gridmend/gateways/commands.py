@@ -8,7 +8,7 @@ from gridmend.gateways.bindings import Binding, Meaning
 from gridmend.gateways.dialect import Packet
 from gridmend.gateways.image import Report
 from gridmend.gateways.protocol import NotYetWritableError, PointProtocol, UnwritableError
-from gridmend.gateways.signals import CONFIRMATIONS
+from gridmend.gateways.signals import CONFIRMATIONS, NUMBERED
 from gridmend.grid.plan import Action
 from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import Ack, Result
@@ -20,6 +20,7 @@ _ANSWERS: Mapping[Meaning, Result] = {"accepted": "accepted", "rejected": "rejec
 _HARMLESS: Mapping[str, str] = {
     "position": "",
     "running": "",
+    "group": "",
     "remote": "yes",
     "tagged": "no",
     "lockout": "no",
@@ -30,8 +31,8 @@ _HARMLESS: Mapping[str, str] = {
 
 def writer_for(bindings: Sequence[Binding], action: Action) -> Binding | None:
     """The point, among one device's, that takes this command."""
-    if action == "tap":
-        return next((binding for binding in bindings if binding.signal == "tap-command"), None)
+    if action in NUMBERED:
+        return next((binding for binding in bindings if binding.signal == NUMBERED[action]), None)
     return next((binding for binding in bindings if binding.signal == "command" and action in binding.raws), None)
 
 
@@ -63,13 +64,13 @@ class Operation:
     def begin(self, now_s: float) -> Outcome:
         action = self.command.action
         selects = [binding for binding in self._bindings if binding.signal == "select"]
-        # A tap has no meaning of its own in a map, and is selected as the regulator's other command is.
-        select = next((binding for binding in selects if action in binding.raws or action == "tap"), None)
+        # A number has no meaning of its own in a map, and is selected as the device's other commands are.
+        select = next((binding for binding in selects if action in binding.raws or action in NUMBERED), None)
         if selects and select is None:
             return self._answer("rejected", now_s, f"the map of the select point has no {action}")
         if select is None or self._writer is None:
             return self._operate(now_s)
-        outcome = self._write(select, next(iter(select.raws)) if action == "tap" else action, now_s, self.begin)
+        outcome = self._write(select, next(iter(select.raws)) if action in NUMBERED else action, now_s, self.begin)
         if self._put_off:
             return outcome
         self._is_selecting = any(binding.signal == "selected" for binding in self._bindings)
@@ -140,7 +141,9 @@ class Operation:
         action = self.command.action
         if self._writer is None:
             return self._answer("rejected", now_s, f"no point takes the command {action}")
-        return self._write(self._writer, (self.command.value or 0) if action == "tap" else action, now_s, self._operate)
+        return self._write(
+            self._writer, (self.command.value or 0) if action in NUMBERED else action, now_s, self._operate
+        )
 
     def _write(self, binding: Binding, meaning: str | float, now_s: float, step: Callable[[float], Outcome]) -> Outcome:
         if now_s >= self.command.expires_at.timestamp():

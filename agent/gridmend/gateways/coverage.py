@@ -33,7 +33,7 @@ def _remote_problems(network: Network, device: str, bindings: Sequence[Binding])
         cure = "Add its points to the list, or take it out of [devices] remote."
         yield warning("device-without-points", device, text, cure)
         return
-    actions = ACTIONS[kind_of(network, device)]
+    actions = ACTIONS[kind_of(network, device)] + (("group",) if device in network.grouped else ())
     if unwritable := [action for action in actions if not writer_for(bindings, action)]:
         text = f"no point takes the command {' or '.join(unwritable)}."
         yield warning("device-without-command", device, text, "Add a command point whose map has it.")

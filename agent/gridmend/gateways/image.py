@@ -8,6 +8,7 @@ from gridmend.gateways.bindings import Binding, Meaning
 from gridmend.gateways.lockout import Lockout
 from gridmend.gateways.signals import Kind
 from gridmend.grid.gateway import Signal
+from gridmend.grid.relays import UNKNOWN_GROUP
 from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import (
     DerStatus,
@@ -109,8 +110,8 @@ class DeviceImage:
             if "tap" in self.meanings:  # a tap has no unknown, so the regulator is taken out of use
                 fields["remote"] = fields.get("remote", True) and self.meanings["tap"] is not None
             yield TapStatus, {"tap", *_INTERLOCKS}, {**fields, "tap": self._fresh("tap", reported)}
-        elif fields := {**self._interlock_fields(), **self._position_fields(reported, before)}:
-            yield SwitchStatus, {"position", "single-pole", *_INTERLOCKS, *_TRIP}, fields
+        elif fields := {**self._interlock_fields(), **self._position_fields(reported, before), **self._group(reported)}:
+            yield SwitchStatus, {"position", "single-pole", "group", *_INTERLOCKS, *_TRIP}, fields
         if sides := {
             side: _VOLTAGES[self.meanings[signal]] for signal, side in _SIDES.items() if signal in self.meanings
         }:
@@ -119,6 +120,9 @@ class DeviceImage:
     def _fresh(self, signal: Signal, reported: Collection[Signal]) -> Meaning:
         """Repeating an old position would pass for a new report of it, which is what confirms a command."""
         return self.meanings[signal] if signal in reported else None
+
+    def _group(self, reported: Collection[Signal]) -> Fields:
+        return {"group": self.meanings["group"] or UNKNOWN_GROUP} if "group" in reported else {}
 
     def _interlock_fields(self) -> dict[str, object]:
         fields: dict[str, object] = {}

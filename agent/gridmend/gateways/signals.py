@@ -55,10 +55,12 @@ SIGNALS: Mapping[Signal, SignalType] = {
     "select": SignalType(_OPERATED, _COMMANDS, is_written=True),
     "selected": SignalType(_OPERATED, _FLAG),
     "result": SignalType(_OPERATED, ("accepted", "rejected", "failed")),
+    "group": SignalType(("switch",)),
+    "group-command": SignalType(("switch",), is_written=True),
     "automatic": SignalType(("regulator", "capacitor"), _FLAG),
 }
 
-# The report that shows an action to have taken effect. For a tap it is the commanded number.
+# The report that shows an action to have taken effect. For a tap or a group it is the commanded number.
 CONFIRMATIONS: Mapping[Action, tuple[Signal, str | None]] = {
     "open": ("position", "open"),
     "close": ("position", "closed"),
@@ -66,7 +68,11 @@ CONFIRMATIONS: Mapping[Action, tuple[Signal, str | None]] = {
     "stop": ("running", "no"),
     "tap": ("tap", None),
     "auto": ("automatic", "yes"),
+    "group": ("group", None),
 }
+
+# The commands that write a number, each with its point.
+NUMBERED: Mapping[Action, Signal] = {"tap": "tap-command", "group": "group-command"}
 
 
 def kind_of(network: Network, element: str) -> Kind:

@@ -37,6 +37,8 @@ Signal = Literal[
     "selected",
     "result",
     "automatic",
+    "group",
+    "group-command",
 ]
 TimeUnit = Literal["rfc3339", "s", "ms", "us", "ns"]
 

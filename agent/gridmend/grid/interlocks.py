@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from gridmend.grid.banks import is_split, poles_of, split_banks
 from gridmend.grid.isolation import barred_zones, faulted_zones
+from gridmend.grid.loops import why_not_parallel
 from gridmend.grid.network import Network, Switch
 from gridmend.grid.plan import Action
 from gridmend.grid.snapshot import Snapshot
@@ -11,10 +12,19 @@ from gridmend.grid.topology import conducting, feeds, joined_to, roots, spread, 
 from gridmend.grid.transitions import operate
 
 
-def refusal(network: Network, snapshot: Snapshot, device: str, action: Action, value: int | None = None) -> str | None:
-    """Why this command may not be sent in this state, or None if it may."""
+def refusal(
+    network: Network,
+    snapshot: Snapshot,
+    device: str,
+    action: Action,
+    value: int | None = None,
+    then_open: str | None = None,
+) -> str | None:
+    """Why this command may not be sent in this state, or None if it may. `then_open` makes it a closed transition."""
     if reason := snapshot.why_inoperable(network, device) or _why_meaningless(network, device, action, value):
         return f"{device} {reason}"
+    if then_open and action == "close":
+        return why_not_parallel(network, snapshot, device, then_open)
     if action in ("open", "stop"):
         return _why_not_interrupt(network, snapshot, device, action)
     if action == "start" and device not in snapshot.running:
@@ -36,6 +46,10 @@ def _with_all_poles(network: Network, snapshot: Snapshot, device: str, action: A
 
 
 def _why_meaningless(network: Network, device: str, action: Action, value: int | None) -> str | None:
+    if action == "group":
+        return (
+            None if device in network.grouped and value in network.grouped[device].groups else f"has no group {value}"
+        )
     if device in network.regulators:
         if action == "tap":
             return (

@@ -1,10 +1,12 @@
 """The immutable three-phase network. Names are lower-case OpenDSS names, and zones are numbered from 0."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from gridmend.files.errors import InputError, suggestion
+from gridmend.grid.profile import LoadProfile
+from gridmend.grid.relays import FaultRating, Relay
 from gridmend.grid.site import Site
 
 Nodes = tuple[int, ...]  # a terminal's OpenDSS node numbers: 1 to 3 are phases and 0 is ground
@@ -189,6 +191,16 @@ class Network:
     standby_zones: frozenset[int] = frozenset()  # normally dead, and free to be energised
     meshes: tuple[Mesh, ...] = ()
     drawn_switches: frozenset[str] = frozenset()  # the lines with switch=yes or a SwtControl
+    # Empty unless some pickup or unit is known. It then has every protective device and grid-forming unit.
+    relays: Mapping[str, Relay] = field(default_factory=dict)
+    fault_ratings: Mapping[str, FaultRating] = field(default_factory=dict)
+    paralleling: frozenset[str] = frozenset()  # the switches that are fit for closed transitions
+    profile: LoadProfile | None = None  # only with `hold_hours`
+
+    @cached_property
+    def grouped(self) -> Mapping[str, Relay]:
+        """The relays that have more than one setting group."""
+        return {name: relay for name, relay in self.relays.items() if len(relay.groups) > 1}
 
     @cached_property
     def formers(self) -> Mapping[str, Der]:

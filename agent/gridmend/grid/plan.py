@@ -1,11 +1,24 @@
 """A switching plan."""
 
+from datetime import datetime
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-Action = Literal["open", "close", "start", "stop", "tap", "auto"]
-Purpose = Literal["isolate", "prepare", "transfer", "hold", "restore", "island", "pickup", "voltage", "normalise"]
+Action = Literal["open", "close", "start", "stop", "tap", "auto", "group"]
+Purpose = Literal[
+    "isolate",
+    "prepare",
+    "transfer",
+    "hold",
+    "restore",
+    "island",
+    "pickup",
+    "voltage",
+    "normalise",
+    "protection",
+    "parallel",
+]
 Cause = Literal["faulted", "no-path", "barred", "limit", "not-worth-it", "time-limit"]
 
 
@@ -20,9 +33,9 @@ class Step(Record):
     """When the action takes effect, from the start of the plan."""
     device: str
     action: Action
-    """`auto` hands a regulator or capacitor back to its local control."""
+    """`auto` hands a regulator or capacitor back to its local control. `group` changes a relay's setting group."""
     value: int | None = None
-    """For `tap`: steps from neutral."""
+    """For `tap`: steps from neutral. For `group`: the group's number."""
     purpose: Purpose = "prepare"
     why: str = ""
     wait_s: float = 0.0
@@ -35,6 +48,15 @@ class Step(Record):
     """The lowest voltage after this step, in AC power flow."""
     loading: float | None = None
     """The highest loading after this step, as a fraction of its limit."""
+    then_open: str | None = None
+    """If this step closes a loop: the switch that the next step opens."""
+
+    @property
+    def operation(self) -> str:
+        """Such as `open`, `tap +3` or `group 2`."""
+        if self.value is None:
+            return self.action
+        return f"{self.action} {self.value:+d}" if self.action == "tap" else f"{self.action} {self.value}"
 
 
 class DarkArea(Record):
@@ -48,6 +70,66 @@ class DarkArea(Record):
     """The element or node whose limit binds, if one does."""
 
 
+class Reach(Record):
+    """How well the hardest fault to see is seen."""
+
+    margin: float
+    """Its current, as a multiple of the pickup that sees it best."""
+    fault: Literal["phase", "earth"]
+    bus: str
+    device: str
+
+    @property
+    def fault_at(self) -> str:
+        return f"{'an earth' if self.fault == 'earth' else 'a phase'} fault at {self.bus}"
+
+
+class ProtectionCheck(Record):
+    checked: bool = False
+    """Whether the steps were held to any protection settings."""
+    unchecked: tuple[str, ...] = ()
+    """The protective devices and units that supply what the plan energises or moves, and whose settings are unknown."""
+    reach: Reach | None = None
+    """The least in those zones, at the end."""
+
+
+class Outlook(Record):
+    """Whether the final state carries the load of the hours ahead."""
+
+    hours: float
+    holds: bool
+    until: datetime | None = None
+    """If it does not, when a limit is first foreseen to break. Absent if the time of day is not known."""
+    why: str = ""
+
+
+class CrewStep(Step):
+    by: Literal["crew", "agent"]
+
+
+class CrewOrder(Record):
+    """Verified steps from the plan's final state, some of them on manual switches. Those are never commanded."""
+
+    switches: tuple[str, ...]
+    """The manual ones."""
+    gain_kw: float
+    """The load that it restores beyond the plan's."""
+    steps: tuple[CrewStep, ...]
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def summary(self) -> str:
+        *others, last = self.switches
+        return f"With a crew at {', '.join(others)}{' and ' * bool(others)}{last}, {self.gain_kw:,.0f} kW more"
+
+    @property
+    def preparation(self) -> tuple[Step, ...]:
+        """The agent's steps that must come before a crew may close anything."""
+        closes = (number for number, step in enumerate(self.steps) if (step.by, step.action) == ("crew", "close"))
+        ahead = self.steps[: next(closes, 0)]
+        return tuple(Step(**step.model_dump(exclude={"by"})) for step in ahead if step.by == "agent")
+
+
 class Timing(Record):
     stage1_s: float = 0.0
     stage2_s: float = 0.0
@@ -59,7 +141,7 @@ class Plan(Record):
     """Verified steps from the present state."""
 
     format: Literal[1] = 1
-    kind: Literal["restoration", "isolation", "return-to-normal"] = "restoration"
+    kind: Literal["restoration", "isolation", "return-to-normal", "relief"] = "restoration"
     faults: tuple[str, ...] = ()
     tripped: tuple[str, ...] = ()
     outage_s: float = 0.0
@@ -77,3 +159,11 @@ class Plan(Record):
     cut_short: bool = False
     """Whether `solve_limit_s` ended the search."""
     timing: Timing = Timing()
+    protection: ProtectionCheck | None = None
+    """Absent from a plan that only isolates, which energises nothing."""
+    outlook: Outlook | None = None
+    """With `hold_hours`."""
+    relieves: str | None = None
+    """For a relief: the overload that is measured or foreseen."""
+    crew: CrewOrder | None = None
+    """What a crew could add."""

@@ -1,12 +1,15 @@
 """The site file's settings."""
 
 import math
+from datetime import UTC, tzinfo
 from pathlib import Path
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from gridmend.grid.gateway import Gateway
+from gridmend.grid.protection_settings import Protection
 from gridmend.grid.table import Name, NonNegative, Positive, Table
 
 Mode = Literal["automatic", "advisory", "off"]
@@ -94,6 +97,37 @@ class Policy(Table):
     """Whether the active agent keeps its state on the broker, for a standby."""
     island_hours: Positive = 4
     """How long a storage-fed island must last on the energy that its unit reports."""
+    hold_hours: Annotated[float, Field(ge=0, le=168)] = 0
+    """How long a plan's final state should carry the load that the profile foresees; 0 looks only at the present."""
+    overload_s: NonNegative = 300
+    """With `hold_hours`: a measured overload that lasts so long gets a plan that relieves it."""
+    crew_switches: Annotated[int, Field(ge=0, le=20)] = 4
+    """The most manual switches in an order for a crew; 0 offers none."""
+
+
+class ClosedTransition(Table):
+    """Make before break."""
+
+    switches: tuple[Name, ...] = ()
+    """Glob patterns for the remote switches that are fit to close a loop and to open one."""
+    max_difference_pu: Positive = 0.05
+    """Between the voltages on the two sides of the switch that is to close, on any phase."""
+    max_angle_deg: Annotated[float, Field(gt=0, le=30)] = 10
+    max_amps: Positive | None = None
+    """Through either of the two switches while the loop is closed. Ratings and pickups bind in any case."""
+    max_loop_s: Positive = 30
+    """If the second switch has not opened by then, the first is opened again."""
+
+
+class DailyProfile(Table):
+    daily: Annotated[tuple[NonNegative, ...], Field(min_length=2, max_length=1440)]
+    """Multiples of the model's load at even intervals from midnight, for each load that has no shape in the model."""
+
+    @model_validator(mode="after")
+    def _is_in_multiples(self) -> Self:
+        if not 0 < max(self.daily) <= 10:
+            raise ValueError("daily holds multiples of the model's load: write 0.8 for 80%")
+        return self
 
 
 class DerSettings(Table):
@@ -117,6 +151,8 @@ class Site(Table):
     """The topic segment. If omitted: the circuit's name."""
     model: Path
     """The OpenDSS master file, relative to the site file. Its state once loaded is the normal state."""
+    timezone: str = "UTC"
+    """Such as `Europe/Dublin`. Load shapes and the daily profile go by it."""
     limits: Limits = Limits()
     devices: Devices = Devices()
     priority: dict[Name, NonNegative] = {}
@@ -124,11 +160,31 @@ class Site(Table):
     cold_load: ColdLoad = ColdLoad()
     policy: Policy = Policy()
     der: dict[Name, DerSettings] = {}
+    protection: Protection = Protection()
+    load_profile: DailyProfile | None = None
+    closed_transition: ClosedTransition = ClosedTransition()
     gateway: Gateway | None = None
     """For gateways that do not speak the native contract."""
+
+    @field_validator("timezone")
+    @classmethod
+    def _timezone_exists(cls, name: str) -> str:
+        try:
+            _timezone_named(name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"there is no time zone {name!r}. Write one such as Europe/Dublin") from None
+        return name
+
+    @property
+    def local_time(self) -> tzinfo:
+        return _timezone_named(self.timezone)
 
     @property
     def report_delay_s(self) -> float:
         """How long news may wait in the slowest gateway."""
         channels = self.gateway.channels.values() if self.gateway else ()
         return max([self.policy.report_interval_s, *(channel.interval_s for channel in channels)])
+
+
+def _timezone_named(name: str) -> tzinfo:
+    return UTC if name.upper() == "UTC" else ZoneInfo(name)

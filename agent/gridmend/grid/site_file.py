@@ -19,6 +19,7 @@ MAX_PU = 2.0
 Key = tuple[str | int, ...]
 Schema = dict[str, Any]
 
+_BY_DEVICE = (("der",), ("priority",), ("limits", "amps"), ("protection", "devices"), ("protection", "units"))
 _EXPECTED = {
     "model_type": "should be a table, with a [heading] of its own",
     "dict_type": "should be a table, with a [heading] of its own",
@@ -125,7 +126,7 @@ def _tidy(value: Any, schema: Schema, key: Key, mistakes: list[Mistake]) -> Any:
 
 def _tidy_table(table: dict[str, Any], schema: Schema, key: Key, mistakes: list[Mistake]) -> dict[str, Any]:
     known, entry_schema = schema.get("properties", {}), schema.get("additionalProperties")
-    by_device = key in (("der",), ("priority",), ("limits", "amps"))
+    by_device = key in _BY_DEVICE
     tidied: dict[str, Any] = {}
     for name, value in _devices(table) if by_device else table.items():
         here, spelt = (*key, name), name.strip().lower() if by_device else name

@@ -19,8 +19,10 @@ class Pickup(NamedTuple):
 class Snapshot:
     now_s: float = 0.0  # every time in a snapshot is on this clock, whose origin is free
 
+    epoch_s: float | None = None  # the Unix time of that origin, if the time of day is known
     positions: Mapping[str, Position] = field(default_factory=dict)  # switches, load switches and capacitors
     taps: Mapping[str, int] = field(default_factory=dict)
+    groups: Mapping[str, int] = field(default_factory=dict)  # each relay's setting group, or UNKNOWN_GROUP
     commanded: frozenset[str] = frozenset()  # regulators and capacitors taken off their local controls
     running: frozenset[str] = frozenset()  # grid-forming units that hold an island
     generation_off: frozenset[str] = frozenset()  # grid-following units that have tripped
@@ -34,10 +36,13 @@ class Snapshot:
     tripped: frozenset[str] = frozenset()
     blocked: Mapping[str, str] = field(default_factory=dict)  # device -> why not to operate it: "is in local control"
     tagged: frozenset[str] = frozenset()
+    looped_at: str | None = None  # a switch whose closed transition is not known to be over
+    crewed: frozenset[str] = frozenset()  # the manual switches that an order for a crew may move
 
     restorable: frozenset[int] = frozenset()  # the only dark zones that may be energised (rule 8)
     held: Mapping[int, str] = field(default_factory=dict)  # zone -> why it stays dark whatever else: "is held, as ..."
     usual: Mapping[str, bool] = field(default_factory=dict)  # switch -> whether a return leaves it closed
+    usual_groups: Mapping[str, int] = field(default_factory=dict)  # relay -> the group in which a return leaves it
     outage: frozenset[str] = frozenset()  # loads that trips left dark, restored since or not
     dark_since: Mapping[str, float] = field(default_factory=dict)  # loads to bring back; healthy ones if not in outage
     pickups: Mapping[str, Pickup] = field(default_factory=dict)  # loads that are on the cold-load curve
@@ -45,6 +50,12 @@ class Snapshot:
 
     def position(self, network: Network, device: str) -> Position:
         return self.positions.get(device) or ("closed" if network.elements[device].normally_closed else "open")
+
+    def group(self, network: Network, relay: str) -> int:
+        return self.groups.get(relay, network.relays[relay].normal_group)
+
+    def usual_group(self, network: Network, relay: str) -> int:
+        return self.usual_groups.get(relay, network.relays[relay].normal_group)
 
     def is_usually_closed(self, network: Network, device: str) -> bool:
         return self.usual.get(device, network.elements[device].normally_closed)
@@ -66,7 +77,7 @@ class Snapshot:
         return None
 
     def _why_not_alone(self, network: Network, device: str) -> str | None:
-        if device not in network.remote:
+        if device not in network.remote and device not in self.crewed:
             return "has no remote control"
         switch = network.switches.get(device)
         if switch and switch.bar and (switch.normally_closed or self.position(network, device) == "open"):

@@ -118,6 +118,15 @@ def fed_through(network: Network, supply: Mapping[int, Feed], switches: Collecti
     return below
 
 
+def rerouted_zones(network: Network, before: Snapshot, after: Snapshot) -> list[int]:
+    """The zones that are live afterwards, and were dark or on another path from a source. Parents come first."""
+    was, rerouted = feeds(network, before), dict[int, None]()
+    for zone, feed in feeds(network, after).items():
+        if was.get(zone) != feed or (feed.switch and network.switches[feed.switch].across(zone) in rerouted):
+            rerouted[zone] = None
+    return list(rerouted)
+
+
 def supplied_loads(network: Network, snapshot: Snapshot, *, unknown: bool = False) -> set[str]:
     states = ("closed", "unknown") if unknown else ("closed",)
     live = feeds(network, snapshot, unknown=unknown)

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from datetime import datetime
 
 from gridmend.files.errors import InputError
 from gridmend.grid.banks import poles_of
 from gridmend.grid.network import Network
-from gridmend.grid.plan import Action
+from gridmend.grid.plan import Action, Step
+from gridmend.grid.relays import UNKNOWN_GROUP
 from gridmend.grid.snapshot import Pickup, Snapshot
 from gridmend.grid.topology import feeds, protection_for, unprotected_sources
 
@@ -47,6 +49,8 @@ def operate(network: Network, snapshot: Snapshot, device: str, action: Action, v
     """The state once one of the agent's commands has taken effect."""
     if action == "auto":
         return replace(snapshot, commanded=snapshot.commanded - {device})
+    if action == "group":
+        return replace(snapshot, groups={**snapshot.groups, device: value or UNKNOWN_GROUP})
     if action == "tap":
         return replace(snapshot, taps={**snapshot.taps, device: value or 0}, commanded=snapshot.commanded | {device})
     if action in ("start", "stop"):
@@ -56,6 +60,14 @@ def operate(network: Network, snapshot: Snapshot, device: str, action: Action, v
     if device in network.capacitors:
         return replace(after, commanded=after.commanded | {device})
     return follow(network, snapshot, after, restorable=True)
+
+
+def after_steps(network: Network, snapshot: Snapshot, steps: Iterable[Step]) -> Snapshot:
+    """The state once a plan that begins now has been carried out."""
+    began_s = snapshot.now_s
+    for step in steps:
+        snapshot = operate(network, replace(snapshot, now_s=began_s + step.at_s), step.device, step.action, step.value)
+    return snapshot
 
 
 def trip(network: Network, snapshot: Snapshot, faults: Iterable[str], tripped: Iterable[str]) -> Snapshot:
@@ -102,3 +114,15 @@ def just_tripped(
                 raise InputError(f"the fault on {fault} is still fed: {cure}. Name what opened with --tripped.")
             state = trip(network, normal, faults, state.tripped.union(poles_of(network, guard)))
     return replace(state, now_s=0.0)
+
+
+def at_time_of_day(network: Network, snapshot: Snapshot, when: datetime) -> Snapshot:
+    """The state, with the load that the profile gives for that time."""
+    if network.profile is None:
+        raise InputError("a time needs [policy] hold_hours, and load shapes in the model or a [load_profile].")
+    return replace(
+        snapshot,
+        epoch_s=when.timestamp() - snapshot.now_s,
+        load_scale=dict(enumerate(network.profile.at(when.timestamp()).tolist())),
+        loading_basis=f"profile at {when.astimezone(network.site.local_time):%H:%M}",
+    )

@@ -12,9 +12,11 @@ from gridmend.messages.base import AnyCase, DeviceName, Identifier, Message
 Cause = Literal["fault", "underfrequency", "load-shed", "loss-of-source"]
 Voltage = Literal["live", "dead", "unknown"]
 Result = Literal["accepted", "done", "rejected", "failed"]
-OperatorAction = Literal["approve", "abort", "pause", "resume", "release", "set-mode", "return-to-normal"]
+OperatorAction = Literal["approve", "abort", "pause", "resume", "release", "set-mode", "return-to-normal", "record"]
 Power = Annotated[float, Field(ge=-1e9, le=1e9)]
 Amount = Annotated[float, Field(ge=0, le=1e9)]
+
+_ARGUMENTS = {"approve": ["plan_id"], "release": ["device"], "set-mode": ["mode"], "record": ["device", "state"]}
 
 
 class FieldMessage(Message):
@@ -51,6 +53,8 @@ class SwitchStatus(FieldMessage):
     cause: Annotated[Cause, AnyCase] | None = None
     single_pole: bool | None = None
     """True while some of its poles are open and others closed."""
+    group: Annotated[int, Field(ge=0, le=1000)] | None = None
+    """Its relay's active setting group; 0 if that is not known."""
 
 
 class VoltageStatus(FieldMessage):
@@ -140,15 +144,22 @@ class Operator(Message):
     plan_id: Identifier | None = None
     """Needed by `approve`. With `abort`, only that plan is aborted."""
     device: DeviceName | None = None
-    """Needed by `release`."""
+    """Needed by `release` and `record`."""
+    state: Annotated[Literal["open", "closed"], AnyCase] | None = None
+    """Needed by `record`: where a crew has put a manual switch."""
     mode: Annotated[Mode, AnyCase] | None = None
     """Needed by `set-mode`."""
 
+    @property
+    def subject(self) -> str:
+        """Of two requests on one subject, the later stands."""
+        return f"{self.action} {self.device}" if self.action == "record" else self.action
+
     @model_validator(mode="after")
     def _has_its_argument(self) -> Self:
-        needed = {"approve": "plan_id", "release": "device", "set-mode": "mode"}.get(self.action)
-        if needed and getattr(self, needed) is None:
-            raise ValueError(f"{self.action} needs {needed}")
+        for needed in _ARGUMENTS.get(self.action, ()):
+            if getattr(self, needed) is None:
+                raise ValueError(f"{self.action} needs {needed}")
         return self
 
 

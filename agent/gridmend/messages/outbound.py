@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from gridmend.grid.plan import Action, Plan
+from gridmend.grid.plan import Action, CrewOrder, Plan
 from gridmend.grid.site import Mode
 from gridmend.grid.snapshot import Position
 from gridmend.messages.base import DeviceName, Identifier, Message, Timestamp
@@ -42,7 +42,7 @@ class Command(Message):
     device: DeviceName
     action: Action
     value: int | None = None
-    """For `tap`: steps from neutral."""
+    """For `tap`: steps from neutral. For `group`: the setting group's number."""
     expires_at: Timestamp
     epoch: int | None = None
     """Rises whenever an agent starts or takes over. A gateway may refuse a lower one than it has seen."""
@@ -105,6 +105,11 @@ class DarkReason(BaseModel):
     """Whether `release` of the device lifts this hold."""
 
 
+class CrewOffer(CrewOrder):
+    order_id: Identifier
+    """To `approve` it has the agent take those of its own steps that must come before a crew closes anything."""
+
+
 class State(Message):
     """What the agent knows and is doing."""
 
@@ -133,6 +138,8 @@ class State(Message):
     """Switches, load switches and capacitors that are not in their normal position."""
     taps: dict[str, int] = Field(default={})
     """Regulators that the agent has taken off their local control."""
+    groups: dict[str, int] = Field(default={})
+    """Relays that are not in their normal setting group; 0 if the group is not known."""
     running: tuple[str, ...] = ()
     """Grid-forming units that hold an island."""
     tagged: tuple[str, ...] = ()
@@ -149,6 +156,8 @@ class State(Message):
     """The normal load that the trips left dark."""
     restored_kw: float = 0.0
     """The part of `outage_kw` that is supplied again."""
+    crew: CrewOffer | None = None
+    """What a crew could restore from this state."""
     alarms: tuple[Alarm, ...] = ()
     heartbeat_s: float = HEARTBEAT_S
     """The longest time between two of these messages. After a few of them the view is stale."""

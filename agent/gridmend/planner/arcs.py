@@ -51,6 +51,7 @@ class Arcs:
             for link in scope.links
             for end, child in enumerate(scope.ends(link))
             if child != SUPPLY and _has_phases(network, scope, link, end)
+            if link.closed or child not in scope.unbroken or link.devices[0] in network.paralleling
         ]
         self.present = self.feeding_in(settled)
         arcs += [arc for arc in self.present.values() if arc not in arcs]

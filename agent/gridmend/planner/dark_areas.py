@@ -201,12 +201,15 @@ class _InReach:
             pickups={**state.pickups, **cold},
             positions={**state.positions, **settings},
             taps=end.taps,
+            groups=end.groups,
             commanded=end.commanded,
         )
         if drained:
             unit, hours = min(drained), network.site.policy.island_hours
             return _because("limit", f"{unit} has too little stored energy to carry it for {hours:g} hours", unit)
         reading = verifier.probe(state)
+        if reading.gaps:
+            return _because("limit", reading.gaps[0].why, reading.gaps[0].device)
         if not reading.converged:
             return _because("limit", "with it supplied, the power flow does not converge or local controls hunt")
         excess = reading.stress - verifier.allowed

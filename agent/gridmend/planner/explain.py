@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.grid.network import Network
+from gridmend.grid.plan import Outlook
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
+from gridmend.planner.protection.findings import protection_warnings
 from gridmend.planner.stage2.sequence import Outcome
 from gridmend.planner.verify.verifier import SETTLED_S, Verifier
 
@@ -17,6 +19,8 @@ def warnings(verifier: Verifier, best: Outcome) -> Iterator[str]:
     network, table = verifier.network, verifier.table
     live = feeds(network, best.end)
     yield from (mesh.caution for mesh in network.meshes if any(map(best.end.positions.get, mesh.switches)))
+    yield from protection_warnings(network, verifier.start, best.end)
+    yield from best.breaks
     returning = {
         name
         for name in best.end.generation_off
@@ -43,6 +47,13 @@ def left_abnormal(network: Network, end: Snapshot) -> Iterator[str]:
     moved = [
         name for name in switched if (end.position(network, name) == "closed") != end.is_usually_closed(network, name)
     ]
+    moved += [name for name in network.grouped if end.group(network, name) != end.usual_group(network, name)]
     for device in sorted({*moved, *end.running, *end.commanded}):
         reason = end.why_inoperable(network, device) or "cannot be put back safely now"
         yield f"{device} stays out of its normal state: it {reason}"
+
+
+def not_lasting(outlook: Outlook) -> str:
+    if outlook.until is None:
+        return f"the final state would not last through the day: {outlook.why}"
+    return f"the final state holds only until {outlook.until:%H:%M}: {outlook.why}"

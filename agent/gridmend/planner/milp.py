@@ -13,6 +13,7 @@ from pyomo.core import Objective
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.repn import generate_standard_repn
 
+from gridmend.grid.interruption import give_way
 from gridmend.grid.limits import Floats
 
 Model = Any  # Pyomo has no type hints
@@ -92,6 +93,7 @@ class Solver:
 
     def solve(self, *, gap: float, max_nodes: int, below: float = math.inf) -> float | None:
         """Loads the least solution under `below`. Node limits keep it repeatable; the deadline is a last resort."""
+        give_way()
         highs = self._highs
         is_integer = self._send()
         self._set({"mip_abs_gap": gap, "mip_max_nodes": max_nodes, "objective_bound": below})

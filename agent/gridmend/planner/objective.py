@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
-from gridmend.grid.topology import feeds
+from gridmend.grid.topology import feeds, rerouted_zones
 from gridmend.planner.scope import Link
 
 MARGIN_PU = 0.1  # the room in voltage that counts as much as a whole rating
@@ -20,13 +20,17 @@ _MOVED_SHARE = 0.001  # of equal plans, the one that interrupts less healthy loa
 
 
 class PlanObjective:
-    def __init__(self, network: Network, snapshot: Snapshot, *, to_normal: bool = False) -> None:
-        self._network, self._snapshot, self._to_normal = network, snapshot, to_normal
+    def __init__(
+        self, network: Network, snapshot: Snapshot, *, to_normal: bool = False, crew_share: float = 0.0
+    ) -> None:
+        """Each operation by a crew costs `crew_share` of the outage."""
+        self._network, self._snapshot, self.to_normal = network, snapshot, to_normal
         self.operation = max(network.site.policy.operation_cost_kw, _LEAST_OPERATION_KW)
         self.load_switch = _LOAD_SWITCH_OPERATIONS * self.operation
         self.tap_step = _TAP_STEP_OPERATIONS * self.operation
         self.margin = self.tap_step  # for keeping a whole rating spare: it decides only between equals
         self.outage = sum(self.weighted_kw(load) for load in sorted(snapshot.dark_since))
+        self._by_crew = crew_share * self.outage
 
     def bearable_loss(self, is_whole: bool) -> float:
         """A state that leaves load dark fills some limit to the brim, and any other would lose about as much."""
@@ -37,12 +41,12 @@ class PlanObjective:
 
     def of(self, load: str) -> float:
         """Healthy load that is dark outranks the whole outage. So does any load on the way back to normal."""
-        if load in self._snapshot.outage and not self._to_normal:
+        if load in self._snapshot.outage and not self.to_normal:
             return self.weighted_kw(load)
         return self.weighted_kw(load) + self.outage + 100 * self.operation
 
     def moving(self, zones: Iterable[int]) -> float:
-        if self._to_normal:
+        if self.to_normal:
             return 0.0
         return _MOVED_SHARE * sum(self.weighted_kw(load) for zone in zones for load in self._network.zones[zone].loads)
 
@@ -58,10 +62,12 @@ class PlanObjective:
 
     def _change(self, device: str, *, closes: bool) -> float:
         switch = self._network.switches.get(device)
-        if self._to_normal and closes == bool(switch and self._snapshot.is_usually_closed(self._network, device)):
+        if self.to_normal and closes == bool(switch and self._snapshot.is_usually_closed(self._network, device)):
             return -self.operation
-        if self._to_normal:
+        if self.to_normal:
             return _DETOUR_OPERATIONS * self.operation
+        if switch and device in self._snapshot.crewed:
+            return self.operation + self._by_crew / len(switch.poles)
         if not closes or (switch and self._snapshot.is_usually_closed(self._network, device)):
             return self.operation
         return self.operation * (_TIE_OPERATIONS if switch else _ISLAND_OPERATIONS)
@@ -85,10 +91,18 @@ class PlanObjective:
             or (end.taps.get(device), end.positions.get(device))
             != (isolated.taps.get(device), isolated.positions.get(device))
         ]
-        will_be, moved = feeds(network, end), {}
-        for zone, feed in feeds(network, isolated).items():
-            above = network.switches[feed.switch].across(zone) if feed.switch else None
-            if will_be.get(zone) != feed or above in moved:
-                moved[zone] = zone in will_be and will_be[zone].source in end.running - isolated.running
-        islanded = (zone for zone, is_islanded in moved.items() if is_islanded)
-        return total - self.operation * len(settings) - self.moving(moved) - self.islanding(islanded)
+        will_be, moved = feeds(network, end), rerouted_zones(network, end, isolated)
+        islanded = (
+            zone for zone in moved if zone in will_be and will_be[zone].source in end.running - isolated.running
+        )
+        total -= self.operation * len(settings) + self.regrouping(isolated, end)
+        return total - self.moving(moved) - self.islanding(islanded)
+
+    def regrouping(self, before: Snapshot, after: Snapshot) -> float:
+        """On the way back to normal, the way back to the usual group is free."""
+        network = self._network
+        changed = [name for name in network.grouped if before.group(network, name) != after.group(network, name)]
+        is_free = (
+            self.to_normal and after.group(network, name) == after.usual_group(network, name) for name in changed
+        )
+        return self.operation * (len(changed) - sum(is_free))

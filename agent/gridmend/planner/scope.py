@@ -1,8 +1,9 @@
 """Reduces the network to the switches that a plan can usefully move, and the blocks of zones between them."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import networkx as nx
 
@@ -43,18 +44,37 @@ class Scope:
     links: tuple[Link, ...]
     fixed: tuple[str, ...]  # switches, sources and units that conduct whatever the plan
     barred: Mapping[int, str]
+    unbroken: frozenset[int] = frozenset()  # the blocks that may change their supply only by a closed transition
 
     def ends(self, link: Link) -> tuple[int, int]:
         return self.block_of[link.zones[0]], self.block_of[link.zones[1]]
 
 
-def reduce(network: Network, snapshot: Snapshot, presumed: Collection[str], *, to_normal: bool = False) -> Scope:
-    """`snapshot` has no unknown positions: `presumed` names the switches whose positions in it are only presumed."""
-    return _Reduction(network, snapshot, presumed, to_normal).scope()
+def reduce(
+    network: Network,
+    snapshot: Snapshot,
+    presumed: Collection[str],
+    *,
+    to_normal: bool = False,
+    overloaded: Collection[int] = (),
+) -> Scope:
+    """`snapshot` has no unknown positions: `presumed` names the switches whose positions in it are only presumed.
+
+    `overloaded` are the zones that a relief may give another supply.
+    """
+    return _Reduction(network, snapshot, presumed, to_normal, overloaded).scope()
 
 
 class _Reduction:
-    def __init__(self, network: Network, snapshot: Snapshot, presumed: Collection[str], to_normal: bool) -> None:
+    def __init__(
+        self,
+        network: Network,
+        snapshot: Snapshot,
+        presumed: Collection[str],
+        to_normal: bool,
+        overloaded: Collection[int],
+    ) -> None:
+        self._overloaded = overloaded
         self._network, self._snapshot, self._to_normal = network, snapshot, to_normal
         self._supply = feeds(network, snapshot)
         self._presumed = [network.switches[name] for name in sorted(presumed)]
@@ -129,19 +149,29 @@ class _Reduction:
         return [*supply_path(self._network, self._supply, zone), self._supply[zone].source]
 
     def _frozen_devices(self) -> set[str]:
-        """What supplies a zone that may not go dark even briefly, or that lies on a loop."""
+        """What supplies a zone that must keep its supply, or that lies on a loop."""
         network, snapshot = self._network, self._snapshot
-        zones = {network.loads[load].zone for load in snapshot.restored} | guarded_zones(network, snapshot).keys()
+        zones = set(guarded_zones(network, snapshot))
         zones.update(faulted_zones(network, snapshot), *(switch.zones for switch in self._presumed))
-        if not network.site.policy.max_transfer_s:
-            zones.update(zone for zone in self._supply if network.zones[zone].kw)
         tree = {feed.switch for feed in self._supply.values()} | snapshot.running
         live = [link for link in self._closed if link.zones[1] in self._supply]
         loops = [link for link in live if tree.isdisjoint(link.devices)]
         zones.update(zone for link in loops for zone in link.zones)
         frozen = {device for link in live if link in loops or not self._moves_as_one(link) for device in link.devices}
-        zones = {self._host_of.get(zone, zone) for zone in zones}
-        return frozen.union(*(self._path(zone) for zone in zones & self._supply.keys()))
+        return frozen | self._supplying(zones) | (self._never_interrupted - network.paralleling)
+
+    def _supplying(self, zones: Iterable[int]) -> set[str]:
+        hosts = {self._host_of.get(zone, zone) for zone in zones}
+        return {device for zone in hosts & self._supply.keys() for device in self._path(zone)}
+
+    @cached_property
+    def _never_interrupted(self) -> set[str]:
+        """What supplies load that may be moved only without a break (rules 5 and 6)."""
+        network = self._network
+        zones = {network.loads[load].zone for load in self._snapshot.restored}
+        if not network.site.policy.max_transfer_s:
+            zones.update(zone for zone in self._supply if network.zones[zone].kw)
+        return self._supplying(zones)
 
     def _moves_as_one(self, link: Link) -> bool:
         """Not so with switches that merely lie in parallel, or with a bank that has a pole open."""
@@ -192,6 +222,8 @@ class _Reduction:
         switch = self._network.switches.get(tie.devices[0])
         if self._to_normal and switch and self._snapshot.is_usually_closed(self._network, switch.name):
             return True
+        if switch and any(zone in self._overloaded for zone in tie.zones):
+            return True
         return any(zone != SUPPLY and zone not in self._supply for zone in tie.zones)
 
     def _graph(self, links: list[Link]) -> nx.MultiGraph:
@@ -236,7 +268,7 @@ class _Reduction:
             block = pending.pop()
             if block not in graph or block in occupied or graph.degree(block) > 2:
                 continue
-            touching = sorted(graph.edges(block, keys=True), key=lambda edge: edge[2].devices)
+            touching = sorted(graph.edges(block, keys=True), key=lambda edge: self._usefulness(edge[2]))
             for _, other, link in touching:
                 near, far = (network.zones[zone].phases for zone in link.zones)
                 if link.closed and (near == far or (len(touching) == 1 and merged[link.zones[near > far]] == block)):
@@ -247,6 +279,9 @@ class _Reduction:
                     break
         kept = {link for _, _, link in graph.edges(keys=True)}
         return [link for link in links if link in kept]
+
+    def _usefulness(self, link: Link) -> tuple[bool, bool, tuple[str, ...]]:
+        return link.devices[0] not in self._snapshot.crewed, link.devices[0] in self._network.paralleling, link.devices
 
     def _assemble(self, links: list[Link], fences: list[Link]) -> Scope:
         merged = self._merged
@@ -265,7 +300,9 @@ class _Reduction:
             (link for link in links if merged[link.zones[0]] != merged[link.zones[1]]), key=lambda link: link.devices
         )
         barred = self._behind_dead_links(block_of.keys()) | self._barred
-        return Scope(blocks, block_of, tuple(links), tuple(self._fixed), barred)
+        steady = (zone for zone, feed in self._supply.items() if feed.switch in self._never_interrupted)
+        unbroken = frozenset(block_of[zone] for zone in steady if zone in block_of) - {SUPPLY}
+        return Scope(blocks, block_of, tuple(links), tuple(self._fixed), barred, unbroken)
 
     def _behind_dead_links(self, reachable: Collection[int]) -> dict[int, str]:
         """The zones that no source can reach, but for a link that is normally dead."""

@@ -1,5 +1,6 @@
 """Finds a first plan, and then better ones for as long as there is time."""
 
+import math
 import time
 from bisect import insort
 from collections.abc import Callable, Iterator, Sequence
@@ -8,9 +9,12 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import networkx as nx
+import numpy as np
 
 from gridmend.grid.isolation import switches_to_isolate
 from gridmend.grid.plan import Step
+from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import fed_through, feeds
 from gridmend.planner.arcs import Arcs
 from gridmend.planner.first.plan import FirstPlan
 from gridmend.planner.linear.network import LinearNetwork
@@ -19,9 +23,12 @@ from gridmend.planner.objective import PlanObjective
 from gridmend.planner.scope import SUPPLY, reduce
 from gridmend.planner.screen.screen import Screens
 from gridmend.planner.stage1.proposal import Stage1
+from gridmend.planner.stage2.closed_transitions import ClosedTransitions
 from gridmend.planner.stage2.sequence import Draft, Outcome, Stage2
+from gridmend.planner.stage2.setting_groups import put_groups_back
 from gridmend.planner.target import Shortfall, Target
-from gridmend.planner.verify.verifier import SETTLED_S, Failure, Move, Trial, Verifier
+from gridmend.planner.verify.trial import Failure, Move, Trial
+from gridmend.planner.verify.verifier import SETTLED_S, Verifier
 
 SecondOpinion = Callable[[Sequence[Step]], Failure | None]
 
@@ -58,29 +65,38 @@ class Search:
         presumed: Sequence[str],
         second_opinion: SecondOpinion,
         *,
-        to_normal: bool,
+        objective: PlanObjective,
+        ahead: Verifier | None = None,
     ) -> None:
-        """`second_opinion` judges verified steps under the other readings of the unknown positions."""
+        """`second_opinion` judges verified steps under the other readings of the unknown positions.
+
+        With `ahead`, the final state is chosen for its load and its limits. The steps are always for the present load.
+        """
         network, start = linear.network, verifier.start
-        self._linear, self._verifier, self._to_normal = linear, verifier, to_normal
-        self._second_opinion = second_opinion
-        self.objective = PlanObjective(network, start, to_normal=to_normal)
+        self._linear, self._verifier, self._to_normal = linear, verifier, objective.to_normal
+        self._second_opinion, self.objective, self._judge = second_opinion, objective, ahead or verifier
         trial = Trial(verifier)
-        for name in switches_to_isolate(network, start) if network.site.policy.isolation == "command" else ():
+        pending = switches_to_isolate(network, start) if network.site.policy.isolation == "command" else []
+        for name in (name for name in pending if name not in start.crewed):  # a crew opens only what gains load
             if failure := trial.attempt(Move(name, "open", "isolate", "isolate the fault")):
                 raise RuntimeError(f"isolation was refused: {failure}")
         self._isolated = trial.mark()
-        scope = reduce(network, trial.snapshot, presumed, to_normal=to_normal)
-        self.arcs = Arcs(network, scope, replace(trial.snapshot, now_s=trial.snapshot.now_s + SETTLED_S))
+        overloaded = _zones_to_relieve(self._judge)
+        scope = reduce(network, trial.snapshot, presumed, to_normal=self._to_normal, overloaded=overloaded)
+        settled = replace(trial.snapshot, now_s=trial.snapshot.now_s + SETTLED_S)
+        self.arcs = Arcs(network, scope, _with_load_of(self._judge.start, settled))
         with verifier.clock:
-            self.rough = verifier.screened(screens.around(start, (arc.device for arc in self.arcs.all)))
-        self.findings = Findings(Outcome(tuple(trial.steps), trial.snapshot, trial.reading, verifier.controls))
+            screen = screens.around(start, (arc.device for arc in self.arcs.all))
+            self.rough = verifier.screened(screen)
+            self.rough_judge = ahead.screened(screen) if ahead else self.rough
+        self._is_relief = bool(self._judge.to_relieve.any())
+        self.findings = Findings(Outcome.at(self._isolated), -math.inf if self._is_relief else 0.0)
         self._least_restored = 0.0
 
     def run(self, limit_s: float) -> Findings:
         findings, deadline, stage1_deadline = self.findings, Deadline(limit_s), Deadline(_STAGE1_SHARE * limit_s)
-        first = FirstPlan(self._linear, self._verifier, self.rough, self.arcs, self.objective)
-        if not self._to_normal:
+        first = FirstPlan(self._linear, self._judge, self.rough_judge, self.arcs, self.objective)
+        if not (self._to_normal or self._is_relief):
             self._pursue(first, Deadline())
             self._least_restored = self.objective.restored(findings.best.end)
             findings.bound = self._plain_bound()
@@ -88,12 +104,22 @@ class Search:
                 return findings
         if not stage1_deadline.passed():
             with self._timed(1):
-                stage1 = Stage1(self._linear, self.rough, self.arcs, self.objective, stage1_deadline)
+                stage1 = Stage1(self._linear, self.rough_judge, self.arcs, self.objective, stage1_deadline)
                 stage1.start_from(first, self._least_restored)
             self._pursue(stage1, deadline)
             findings.bound = stage1.bound if self._to_normal else min(findings.bound, stage1.bound)
+        if self._to_normal and findings.best.steps == self._isolated.steps:
+            self._put_groups_back()
         findings.cut_short = deadline.was_hit or stage1_deadline.was_hit
         return findings
+
+    def _put_groups_back(self) -> None:
+        """For a return that has no switch left to move."""
+        trial = Trial(self._verifier)
+        trial.rewind(self._isolated)
+        put_groups_back(self._linear.network, trial)
+        if not self._second_opinion(trial.steps):
+            self.findings.best = Outcome.at(trial.mark())
 
     def _plain_bound(self) -> float:
         """All dark load in reach, less the cheapest close for each dark section."""
@@ -127,7 +153,9 @@ class Search:
                 to_beat, goes_on = max(to_beat, put_by[-1][0]), proposer.make_room(shortfall)
             elif failure := self._realise(stage2, draft):
                 goes_on = proposer.learn(failure)
-            elif findings.value < target.value - 2 * bearable:
+            elif findings.value < target.value - 2 * bearable - self.objective.regrouping(
+                stage2.start, draft.target.state
+            ):
                 goes_on = proposer.learn(Failure("not all of its load could be picked up"))
             else:
                 to_beat, goes_on = max(to_beat, target.value + bearable), proposer.may_do_better(target.value)
@@ -137,7 +165,11 @@ class Search:
 
     def _propose(self, proposer: Proposer, to_beat: float) -> Target | None:
         with self._timed(1):
-            return proposer.propose(to_beat + self.objective.tap_step)
+            target = proposer.propose(to_beat + self.objective.tap_step)
+            if target is None or self._judge is self._verifier:
+                return target
+            state = _with_load_of(self._verifier.start, target.state, self._judge.start)
+            return Target(state, target.value, self.rough.probe(state, may_regroup=False))
 
     def _has_room_to_fill(self, target: Target) -> bool:
         """Whether it leaves loads dark that have switches of their own, of which Stage 1 will pick up some."""
@@ -149,7 +181,9 @@ class Search:
         """Sequences a draft, and keeps it if it is the best yet."""
         findings = self.findings
         with self._timed(2):
-            outcome = stage2.realise(draft)
+            outcome = ClosedTransitions(self._verifier, self.rough, stage2, self._isolated, self.objective).realise(
+                draft
+            )
         if isinstance(outcome, Outcome):
             outcome = self._second_opinion(outcome.steps) or outcome
         if isinstance(outcome, Failure):
@@ -166,3 +200,25 @@ class Search:
         began_s = time.perf_counter() - clock.spent_s
         yield
         self.findings.spent_s[stage] += time.perf_counter() - clock.spent_s - began_s
+
+
+def _with_load_of(source: Snapshot, state: Snapshot, instead_of: Snapshot | None = None) -> Snapshot:
+    """The state, with the load and the idle generation that `source` has."""
+    idle = state.generation_off - instead_of.generation_off if instead_of else state.generation_off
+    return replace(state, load_scale=source.load_scale, generation_off=idle | source.generation_off)
+
+
+def _zones_to_relieve(judge: Verifier) -> set[int]:
+    """Those that hold an overloaded branch, or are fed through such a zone."""
+    network, supply = judge.network, feeds(judge.network, judge.start)
+    subjects = {judge.table.limits[limit].subject for limit in np.flatnonzero(judge.to_relieve)}
+    inside = {zone for name in subjects - network.switches.keys() for zone in network.sides_of(name)}
+    onward = (name for zone in inside for name in network.zones[zone].switches)
+    below = [
+        name
+        for name in onward
+        if any(
+            supply.get(end) and supply[end].switch == name and end not in inside for end in network.switches[name].zones
+        )
+    ]
+    return inside | fed_through(network, supply, {*subjects, *below})

@@ -1,6 +1,7 @@
 """What Stage 1 hands to Stage 2, and what Stage 2 hands back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from gridmend.grid.limits import Reading
 from gridmend.grid.snapshot import Snapshot
@@ -13,6 +14,11 @@ class Target:
     state: Snapshot
     value: float
     reading: Reading
+
+    @classmethod
+    def of(cls, state: Snapshot, value: float, reading: Reading) -> Self:
+        """In the setting groups that the reading is for."""
+        return cls(replace(state, groups=reading.groups), value, reading)
 
 
 @dataclass(frozen=True)

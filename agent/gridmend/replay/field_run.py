@@ -13,7 +13,7 @@ from gridmend.control.events import Connected, Event, Received, Started, Tick
 from gridmend.grid.network import Network
 from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import Inbound, Operator, SwitchTrip
-from gridmend.messages.outbound import Command, PlanMessage
+from gridmend.messages.outbound import Command, Notice, PlanMessage
 from gridmend.replay.chronicle import Chronicle
 from gridmend.replay.logs.reader import Logged, MessageLog
 from gridmend.replay.recorded_field import RecordedField
@@ -87,22 +87,24 @@ class FieldRun:
                 self._later(delay_s, partial(self._consult_planner, effect))
             elif isinstance(effect, Command):
                 self._later(0, partial(self._begin, effect))
+            elif isinstance(effect, Notice) and effect.code == "crew-order":
+                self._proposed = effect.plan_id
             elif isinstance(effect, PlanMessage) and effect.status in ("proposed", "executing"):
                 self._proposed = effect.plan_id
-                if effect.status == "proposed" and not effect.approved_by and self._stands_in_for_operator():
+                if effect.status == "proposed" and not effect.approved_by and self._stands_in_for_operator(effect):
                     approval = Operator(ts=timestamp(self.now_s), action="approve", by="replay", plan_id=effect.plan_id)
                     self._later(0, partial(self._say, [approval]))
         return effects
 
-    def _stands_in_for_operator(self) -> bool:
-        """Not if the log goes on to tell what the real one answered."""
+    def _stands_in_for_operator(self, plan: PlanMessage) -> bool:
+        """Not if the log goes on to tell what the real one answered, nor for a relief, which is a choice."""
         for logged in self._log.ahead:
             message = logged.message
             if isinstance(message, Operator) and message.action in ("approve", "abort"):
                 return False
             if isinstance(message, SwitchTrip) and logged.at_s > self.now_s + NEXT_INCIDENT_S:
                 break
-        return self._approves
+        return self._approves and plan.kind != "relief"
 
     def _consult_planner(self, request: PlanRequest | CheckRequest) -> None:
         self._handle(request.answer(self._planner))
@@ -112,7 +114,7 @@ class FieldRun:
             self._handle(Received(message))
 
     def _begin(self, command: Command) -> None:
-        self.recorded.take_over(command.device)
+        self.recorded.take_over(command)
         if refusal := self.recorded.refusal_of(command, self._log.ahead):
             answer = refusal.model_copy(update={"ts": timestamp(self.now_s), "command_id": command.command_id})
             self._say([answer, self._field.status(command.device, self.now_s)])

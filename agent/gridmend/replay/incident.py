@@ -188,8 +188,8 @@ class Recorder:
 
 def describe(device: str, action: Action, value: int | None) -> str:
     """A command in words."""
-    if action == "tap":
-        return f"set {device} to tap {value}"
+    if action in ("tap", "group"):
+        return f"set {device} to {action} {value}"
     return f"hand {device} back to its local control" if action == "auto" else f"{action} {device}"
 
 

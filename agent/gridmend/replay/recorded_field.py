@@ -12,6 +12,7 @@ from gridmend.messages.inbound import (
     FieldMessage,
     Inbound,
     Measurement,
+    Operator,
     SwitchStatus,
     TapStatus,
     VoltageStatus,
@@ -32,16 +33,17 @@ class RecordedField:
         self._positions: dict[str, tuple[float, Position]] = {}  # as recorded, with their stamps
         self._expected: dict[str, Position] = {}  # where those commands sent each device
         self._commanded: set[str] = set()  # by the replay or by that agent
+        self._regrouped: set[str] = set()  # likewise
         self._repeated_refusals: set[str] = set()
 
-    def take_over(self, device: str) -> None:
-        self._commanded.add(device)
+    def take_over(self, command: Command) -> None:
+        (self._regrouped if command.action == "group" else self._commanded).add(command.device)
 
     def heard(self, message: Inbound | Command) -> Inbound | None:
         """As much of a recorded message as the controller should hear."""
         if isinstance(message, Command):
             self.commands.setdefault(message.command_id, message)
-            self.take_over(message.device)
+            self.take_over(message)
             if message.action in _TARGETS:
                 self._expected[message.device] = _TARGETS[message.action]
             return None
@@ -49,10 +51,14 @@ class RecordedField:
             isinstance(message, Measurement | VoltageStatus) and self._has_diverged(message)
         ):
             return None
+        if isinstance(message, Operator) and message.action == "record" and message.device:
+            self._field.follow_report(SwitchStatus(ts=message.ts, device=message.device, state=message.state))
         if not isinstance(message, FieldMessage):
             return message
         if self._is_echo(message) and message.device in self._commanded:
             message = _without_position(message)
+        if isinstance(message, SwitchStatus) and message.device in self._regrouped:
+            message = message.model_copy(update={"group": None})
         self._field.follow_report(message)
         return message
 

@@ -12,6 +12,7 @@ from markupsafe import Markup
 from gridmend.files.errors import InputError
 from gridmend.reports.chart import duration
 from gridmend.reports.diagram.scene import short_name
+from gridmend.reports.switching_order import assurances
 
 NO_VALUE = "\N{EN DASH}"
 
@@ -55,6 +56,7 @@ class Templates:
         self._environment.filters.update(
             number=_number, percent=_percent, loading=_loading, counted=_counted, duration=duration, short=short_name
         )
+        self._environment.filters["assurances"] = lambda plan: " ".join(assurances(plan))
 
     def render(self, template: str, **values: object) -> str:
         return self._environment.get_template(template).render(values)

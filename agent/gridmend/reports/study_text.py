@@ -8,6 +8,7 @@ from gridmend.reports.switching_order import switching_order
 from gridmend.study.results import Case, Study
 
 TABLE_ROWS = 200
+_IF_ANY = ("Reach", "Crew kW")  # columns that are left out while they are empty
 
 
 def study_table(study: Study) -> str:
@@ -29,22 +30,40 @@ def _table_lines(study: Study) -> Iterator[str]:
         f" {len(study.failed):,} failed."
     )
     yield ""
-    header = ("Zone", "Fault", "Outage kW", "Restored kW", "Dark kW", "Faulted kW", "Steps", "Limited by")
-    yield from _columns([header, *map(_row, study.cases[:TABLE_ROWS])], numeric=range(2, 7))
+    header = (
+        "Zone",
+        "Fault",
+        "Outage kW",
+        "Restored kW",
+        "Dark kW",
+        "Faulted kW",
+        "Steps",
+        "Reach",
+        "Crew kW",
+        "Limited by",
+    )
+    rows = [header, *map(_row, study.cases[:TABLE_ROWS])]
+    shown = [at for at, title in enumerate(header) if title not in _IF_ANY or any(row[at] != "-" for row in rows[1:])]
+    yield from _columns([[row[at] for at in shown] for row in rows], numeric=range(2, len(shown) - 1))
     if len(study.cases) > TABLE_ROWS:
         yield f"... and {len(study.cases) - TABLE_ROWS:,} with less dark load, which --csv and --json list."
     if study.resources:
         rows = [(r.name, r.kind, f"{r.cases:,}", f"{r.total_kw:,.0f}", f"{r.peak_kw:,.0f}") for r in study.resources]
         yield ""
         yield from _columns([("Relied on", "Kind", "Cases", "Total kW", "Peak kW"), *rows], numeric=range(2, 5))
+    if candidates := study.worth_automating:
+        rows = [(it.name, f"{it.cases:,}", f"{it.gain_kw:,.0f}", " ".join(it.together_with)) for it in candidates]
+        yield ""
+        yield from _columns([("Worth automating", "Cases", "Gain kW", "Together with"), *rows], numeric=range(1, 3))
 
 
 def _row(case: Case) -> tuple[str, ...]:
     named = case.title, " ".join(case.faults)
     if not case.plan:
-        return *named, *["-"] * 5, f"failed: {case.error}"
+        return *named, *["-"] * 7, f"failed: {case.error}"
     powers = case.plan.outage_kw, case.plan.restored_kw, case.dark_kw, case.faulted_kw
-    return *named, *(f"{kw:,.0f}" for kw in powers), str(len(case.plan.steps)), case.limited_by
+    extras = "-" if case.reach is None else f"{case.reach:.2f}", f"{case.crew_kw:,.0f}" if case.crew_kw else "-"
+    return *named, *(f"{kw:,.0f}" for kw in powers), str(len(case.plan.steps)), *extras, case.limited_by
 
 
 def _columns(rows: Sequence[Sequence[str]], numeric: range) -> Iterator[str]:

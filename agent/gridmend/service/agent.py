@@ -180,7 +180,7 @@ class Agent:
     def _count(self, event: Event) -> None:
         if isinstance(event, Received):
             self._metrics.received[event.message.topic].inc()
-        elif isinstance(event, Planned):
+        elif isinstance(event, Planned) and event.plan.kind != "relief" and event.plan.timing.total_s:
             self._metrics.plan_seconds.observe(event.plan.timing.total_s)
         elif isinstance(event, Connected):
             self._metrics.connections.inc()

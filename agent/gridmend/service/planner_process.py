@@ -10,7 +10,7 @@ from typing import Any
 
 import structlog
 
-from gridmend.control.effects import Request
+from gridmend.control.effects import AdviceRequest, Request
 from gridmend.control.events import PlannerFailed
 from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
@@ -20,6 +20,7 @@ LOAD_LIMIT_S = 600.0
 GRACE_S = 10.0  # how long a healthy process may take over a ping, or overrun its solve limit
 FIRST_PLAN_S = 15.0  # allowed for the first plan, which is finished whatever the solve limit
 PING_EVERY_S = 1.0
+GIVE_WAY_S = 0.005  # how soon a plan that is needed now is noticed, while advice is being worked out
 FAILED_STARTS_UNTIL_DEAD = 3
 LONGEST_RETRY_S = 30.0
 
@@ -48,13 +49,20 @@ class _Worker:
             raise InputError(reply)
         return reply
 
-    def ask(self, request: Request | None, limit_s: float) -> Any:
+    def ask(self, request: Request | None, limit_s: float, is_overtaken: Callable[[], bool] = lambda: False) -> Any:
+        """Advice that `is_overtaken` is given up, and has no answer."""
         # A large request fills the pipe of a frozen process, and only that process's end frees the sender.
         deadline = threading.Timer(limit_s + 1.0, self.process.kill)
         deadline.daemon = True
         deadline.start()
         try:
             self._pipe.send(request)
+            if isinstance(request, AdviceRequest):
+                while not (self._pipe.poll(GIVE_WAY_S) or self._is_cancelled()):
+                    if is_overtaken():
+                        self._pipe.send(None)
+                        answer, _ = self._reply(limit_s), self._reply(GRACE_S)
+                        return answer
             return self._reply(limit_s)
         except OSError:
             raise self._crash() from None
@@ -161,14 +169,14 @@ class PlannerProcess:
     def _serve(self, worker: _Worker, limit_s: float) -> None:
         request = self._take(PING_EVERY_S)
         try:
-            answer = worker.ask(request, limit_s if request else GRACE_S)
+            answer = worker.ask(request, limit_s if request else GRACE_S, lambda: self._request is not None)
             if isinstance(answer, PlannerFailed):
                 raise _Lost(answer.reason)  # the engines' state is no longer to be trusted
         except _Lost as loss:
             self._retire()
             self._give_up(request, str(loss))
         else:
-            if request:
+            if answer:
                 self._on_answer(answer)
 
     def _replace(self, fingerprint: str) -> None:

@@ -8,13 +8,15 @@ import signal
 import sys
 import threading
 import traceback
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import NamedTuple
 
-from gridmend.control.effects import Planning, Request
+from gridmend.control.effects import AdviceRequest, Planning, Request
 from gridmend.control.events import Checked, Planned, PlannerFailed
 from gridmend.files.errors import InputError
+from gridmend.grid.interruption import GaveWayError, giving_way
 from gridmend.grid.network import Network
 
 Answer = Planned | Checked | PlannerFailed
@@ -41,7 +43,10 @@ class _WarningsToAgent(logging.Handler):
 
 
 def serve(site_path: Path, pipe: Connection) -> None:
-    """Send `Loaded` or the reason why not, then answer each request. `None` asks only for a sign of life."""
+    """Send `Loaded` or the reason why not, then answer each request. `None` asks only for a sign of life.
+
+    Advice is dropped as soon as anything more is sent, and its answer is then `None` too.
+    """
     for number in (signal.SIGINT, signal.SIGTERM):  # they reach the whole group, but a stopping agent may still plan
         signal.signal(number, signal.SIG_IGN)
     os.dup2(2, 1)  # the engines print banners, and standard output is for results
@@ -64,7 +69,13 @@ def serve(site_path: Path, pipe: Connection) -> None:
     try:
         while True:
             request = pipe.recv()
-            pipe.send(None if request is None else _answer(request, planner))
+            if isinstance(request, AdviceRequest):
+                with suppress(GaveWayError), giving_way(pipe.poll):
+                    pipe.send(_answer(request, planner))
+                    continue
+                pipe.send(None)
+            else:
+                pipe.send(None if request is None else _answer(request, planner))
     except (EOFError, ConnectionError):
         return
 
@@ -72,6 +83,8 @@ def serve(site_path: Path, pipe: Connection) -> None:
 def _answer(request: Request, planner: Planning) -> Answer:
     try:
         return request.answer(planner)
+    except GaveWayError:
+        raise
     except Exception as error:
         return PlannerFailed(request.request_id, _describe(error))
 
@@ -82,7 +95,7 @@ def _describe(error: Exception) -> str:
 
 
 def _fingerprint(network: Network) -> str:
-    parts = (network.site.model_dump_json(), network.elements, network.switches, network.regulators)
+    parts = (network.site.model_dump_json(), network.elements, network.switches, network.regulators, network.relays)
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -25,11 +26,13 @@ from gridmend.service.broker import Broker
 from gridmend.service.link import Link, Message
 from gridmend.sim.broker import child_process, embedded_broker, last_line
 from gridmend.sim.demo_site import DEMO_SITE
+from gridmend.sim.equipment import Equipment
 from gridmend.sim.field import Field
 from gridmend.sim.simulator import Simulator
 
 MAX_BACKLOG = 10_000
 POLL_S = 0.2
+EVENING_HOUR = 17
 
 
 class DemoError(Exception):
@@ -70,7 +73,9 @@ def running_demo(speed: float, mode: Mode) -> Iterator[Demo]:
         network, flow = load_site(site)
         heard: queue.Queue[Message] = queue.Queue(MAX_BACKLOG)
         stack.enter_context(Link(broker, "demo", subscriptions=[root(network.name) + "#"], on_message=heard.put_nowait))
-        simulator = Simulator(Field(network, flow), broker, operate_s=1 / speed, report_every_s=1.0)
+        simulator = Simulator(
+            Field(network, flow, Equipment(follows_profile=True)), broker, operate_s=1 / speed, report_every_s=1.0
+        )
         stack.enter_context(_playing(simulator))
         command = [sys.executable, "-P", "-m", "gridmend", "run", str(site), "--broker", broker.url]
         command += ["--mqtt-version", "3.1.1", "--state-dir", str(folder / "state")]
@@ -85,6 +90,10 @@ def _write_quickened_site(folder: Path, speed: float, mode: Mode) -> Path:
     settings = site.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     settings["cold_load"] |= {"hold_s": site.cold_load.hold_s / speed, "decay_s": site.cold_load.decay_s / speed}
     settings["policy"] |= {"step_s": site.policy.step_s / speed, "settle_s": site.policy.settle_s / speed, "mode": mode}
+    if site.load_profile:  # the story is that of an evening, whatever the time is
+        daily, now = site.load_profile.daily, datetime.now(site.local_time)
+        shift = (EVENING_HOUR - now.hour) * len(daily) // 24
+        settings["load_profile"]["daily"] = [daily[(point + shift) % len(daily)] for point in range(len(daily))]
     path = folder / "site.toml"
     path.write_text(tomli_w.dumps(settings), encoding="utf-8")
     return path

@@ -68,6 +68,7 @@ class Equipment:
     clock_offset_s: dict[str, float] = field(default_factory=dict)
     relay_offset_s: dict[str, float] = field(default_factory=dict)  # a relay's clock, against its gateway's
     load_curve: LoadCurve | None = None
+    follows_profile: bool = False  # with no `load_curve`, load is as the site foresees it, and not as in the model
 
     def relay(self, device: str) -> Relay:
         return self.relays.get(device) or Relay()

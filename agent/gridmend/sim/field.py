@@ -155,7 +155,8 @@ class Field(Plant):
         self.agenda.now_s = now_s
         self.operate(device, command.action, "command", command.value)
         self.telemetry.say(self._answer(command, "done", None, now_s), self.status(device, now_s))
-        self.protection.clear(closed_on=device)
+        self.protection.clear(closed_on=None if command.action == "group" else device)
+        self.protection.watch_the_load()
         return self._said()
 
     def execute(self, command: Command, now_s: float) -> list[Inbound]:
@@ -170,6 +171,9 @@ class Field(Plant):
         if isinstance(report, SwitchStatus | TapStatus):
             _mark(self.tagged, report.device, report.tagged)
             _mark(self.local, report.device, None if report.remote is None else not report.remote)
+        relay = self.network.grouped.get(report.device or "")
+        if isinstance(report, SwitchStatus) and relay and report.group in relay.groups:
+            state = self.snapshot = replace(state, groups={**state.groups, relay.name: report.group or 0})
         if not isinstance(report, FieldMessage) or (position := position_in(report)) is None:
             return
         if report.device in self.network.formers:
@@ -186,7 +190,9 @@ class Field(Plant):
             return "the device has no remote control"
         if device in self.local | self.tagged:
             return "the device is tagged" if device in self.tagged else "the device is in local control or unavailable"
-        if device in network.regulators:
+        if command.action == "group":
+            is_possible = device in network.grouped and command.value in network.grouped[device].groups
+        elif device in network.regulators:
             has_tap = command.value is not None and abs(command.value) <= network.regulators[device].max_tap
             is_possible = command.action == "auto" or (command.action == "tap" and has_tap)
         elif device in network.formers:

@@ -64,13 +64,15 @@ class Plant:
         """The AC power flow at this time, cold load included."""
         curve = self.equipment.load_curve
         scales = dict.fromkeys(range(len(self.network.zones)), curve.scale(now_s)) if curve else {}
+        if not curve and self.equipment.follows_profile and self.network.profile:
+            scales = dict(enumerate(self.network.profile.at(now_s).tolist()))
         return self.flow.solve(replace(self.snapshot, now_s=now_s, load_scale=scales))
 
     def operate(self, device: str, action: Action, by: Mover, value: int | None = None) -> None:
         self.snapshot = operate(self.network, replace(self.snapshot, now_s=self.agenda.now_s), device, action, value)
         if action in ("close", "start"):
             self.targets.pop(device, None)
-        if action not in ("tap", "auto"):
+        if action not in ("tap", "auto", "group"):
             self.single_pole.discard(device)
             self.tell(Change(device, action in ("close", "start"), by))
 

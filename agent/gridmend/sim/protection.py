@@ -5,10 +5,12 @@ from functools import partial
 from typing import NamedTuple
 
 from gridmend.grid.banks import is_split, poles_of
+from gridmend.grid.network import Branch
 from gridmend.grid.topology import supply_path
 from gridmend.messages.inbound import Cause
 from gridmend.sim.equipment import BOLTED_AMPS
 from gridmend.sim.indicators import Indicators
+from gridmend.sim.overcurrent import FaultKind, Overcurrent, faulted_phases
 from gridmend.sim.plant import Plant, Target
 from gridmend.sim.telemetry import Telemetry
 
@@ -16,15 +18,18 @@ from gridmend.sim.telemetry import Telemetry
 class Fault(NamedTuple):
     amps: float = BOLTED_AMPS
     is_transient: bool = False  # it goes out with the first interruption
+    kind: FaultKind = "earth"  # a relay whose settings the site gives goes by the current of such a fault
 
 
 BOLTED = Fault()
+LOAD_TRIPS_AT, LOAD_TRIPS_AFTER_S = 1.1, 20.0  # an inverse-time relay takes far longer just above its pickup
 
 
 class Protection:
     def __init__(self, plant: Plant, telemetry: Telemetry, indicators: Indicators) -> None:
         self._plant, self._telemetry, self._indicators = plant, telemetry, indicators
         self._network, self._equipment, self._agenda = plant.network, plant.equipment, plant.agenda
+        self.overcurrent = Overcurrent(plant.network, plant.flow)
         self._faults: dict[str, Fault] = {}
         self._shots: dict[str, int] = {}  # used in the present sequence
         self._reclaimed_s: dict[str, float] = {}  # when that sequence ends
@@ -58,6 +63,21 @@ class Protection:
             if self._faults.get(element, BOLTED).is_transient:
                 self._plant.snapshot = replace(self._plant.snapshot, faults=self._plant.snapshot.faults - {element})
 
+    def watch_the_load(self) -> None:
+        """A relay that is still overloaded after a while trips, with no fault."""
+        for device in self._overloaded():
+            self._agenda.after(LOAD_TRIPS_AFTER_S, partial(self._trip_on_load, device))
+
+    def _overloaded(self) -> list[str]:
+        if not (self._network.relays and self._plant.reading(self._agenda.now_s).converged):
+            return []
+        multiples = self.overcurrent.of_load(self._plant.snapshot)
+        return [name for name in multiples if multiples[name] >= LOAD_TRIPS_AT and name in self._network.switches]
+
+    def _trip_on_load(self, device: str) -> None:
+        if device in self._overloaded():
+            self.shed(device, "fault")
+
     def _fed_end(self, element: str) -> int | None:
         """A faulted switch cannot clear its own fault, so this is its end nearer the source."""
         live = sorted(self._network.zones_of(element) & self._plant.supply.keys())
@@ -68,7 +88,11 @@ class Protection:
 
     def _guards(self, zone: int) -> list[str]:
         source = self._plant.supply[zone].source
-        breakers = [name for name in self._path(zone) if self._network.switches[name].clears_faults]
+        breakers = [
+            name
+            for name in self._path(zone)
+            if self._network.switches[name].clears_faults or self.overcurrent.is_set(name)
+        ]
         return breakers + [source] * (source in self._network.formers)
 
     def _interrupt(self, element: str, zone: int, closed_on: str | None) -> bool:
@@ -78,7 +102,9 @@ class Protection:
             return False
         self._indicators.sense(path, amps)
         guards = self._guards(zone) or [name for name in path if name == closed_on]
-        guards = [name for name in guards if amps >= self._equipment.relay(name).pickup_amps]
+        guards = [
+            name for name in self._that_see(element, zone, guards) if amps >= self._equipment.relay(name).pickup_amps
+        ]
         for at, guard in enumerate(guards):
             if (switch := self._network.switches.get(guard)) and switch.fuse:
                 for pole in switch.poles:  # nothing reports it
@@ -98,6 +124,21 @@ class Protection:
             self._count(path[: path.index(guard)] if guard in path else [], element)
             return True
         return False
+
+    def _that_see(self, element: str, zone: int, guards: list[str]) -> list[str]:
+        """The fault is at the element's end that is hardest to see. A device with no known settings always trips."""
+        network, found = self._network, self._network.elements[element]
+        if not any(map(self.overcurrent.is_set, guards)):
+            return guards
+        buses = [
+            bus
+            for bus in (found.buses if isinstance(found, Branch) else [found.bus])
+            if network.buses[bus].zone == zone
+        ]
+        kind = self._faults.get(element, BOLTED).kind
+        faults = [(bus, phases) for bus in buses for phases in faulted_phases(network, bus, kind)[:1]]
+        seen = list(self.overcurrent.multiples(self._plant.snapshot, faults, guards))
+        return [name for name in guards if all(multiples.get(name, 1.0) >= 1 for multiples in seen)]
 
     def _fail_to_open(self, device: str, element: str) -> None:
         plant = self._plant

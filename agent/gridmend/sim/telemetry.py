@@ -110,5 +110,6 @@ class Telemetry:
             tagged=device in plant.tagged,
             lockout=bool(target and target.lockout) if shows_target else None,
             cause=target.cause if target else None,
+            group=plant.snapshot.group(self._network, device) if device in self._network.grouped else None,
             single_pole=device in plant.single_pole if device in self._has_split_poles else None,
         )

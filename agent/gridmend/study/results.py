@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, computed_field
 
 from gridmend.grid.network import Network
-from gridmend.grid.plan import Plan, Record
+from gridmend.grid.plan import CrewOrder, Plan, Record
 
 
 class Contingency(Record):
@@ -52,6 +52,16 @@ class Case(Contingency):
         return sum(area.kw for area in self.plan.dark if area.cause == "faulted") if self.plan else 0.0
 
     @property
+    def reach(self) -> float | None:
+        """The least margin in what the plan energises or moves."""
+        check = self.plan.protection if self.plan else None
+        return check.reach.margin if check and check.reach else None
+
+    @property
+    def crew_kw(self) -> float:
+        return self.plan.crew.gain_kw if self.plan and self.plan.crew else 0.0
+
+    @property
     def limited_by(self) -> str:
         """What keeps load outside the faulted area dark, the largest cause first. Empty if nothing does."""
         kw_of: dict[str, float] = defaultdict(float)
@@ -74,6 +84,18 @@ class Resource(Record):
     """The most that it supplies in one plan."""
 
 
+class Candidate(Record):
+    """A manual switch that would restore load sooner if it were remote."""
+
+    name: str
+    cases: int
+    """The number of orders for a crew that use it."""
+    gain_kw: float
+    """Summed over those orders. Each order's gain is shared evenly among its switches."""
+    together_with: tuple[str, ...]
+    """The other manual switches in those orders."""
+
+
 class Study(Record):
     """A plan for every contingency of a site."""
 
@@ -88,6 +110,25 @@ class Study(Record):
     """Failed cases first, then by the load left dark, the most first."""
     resources: tuple[Resource, ...]
     """Every tie and grid-forming unit, by `total_kw`, the most first."""
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def worth_automating(self) -> tuple[Candidate, ...]:
+        """By `gain_kw`, the most first."""
+        orders: dict[str, list[CrewOrder]] = defaultdict(list)
+        for order in (case.plan.crew for case in self.cases if case.plan and case.plan.crew):
+            for name in order.switches:
+                orders[name].append(order)
+        found = (
+            Candidate(
+                name=name,
+                cases=len(uses),
+                gain_kw=round(sum(order.gain_kw / len(order.switches) for order in uses), 1),
+                together_with=tuple(sorted({other for order in uses for other in order.switches} - {name})),
+            )
+            for name, uses in orders.items()
+        )
+        return tuple(sorted(found, key=lambda candidate: (-candidate.gain_kw, candidate.name)))
 
     @property
     def failed(self) -> list[Case]:

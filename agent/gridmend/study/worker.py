@@ -13,7 +13,7 @@ from gridmend.grid.network import Network
 from gridmend.grid.plan import Plan
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds, supplied_loads
-from gridmend.grid.transitions import just_tripped, operate
+from gridmend.grid.transitions import after_steps, just_tripped
 from gridmend.planner import Planner
 from gridmend.study.job import Job
 from gridmend.study.results import Case, Contingency, ties_of
@@ -26,7 +26,7 @@ def plan_case(planner: Planner, contingency: Contingency, load_level: float = 1.
         if load_level != 1:
             scale = dict.fromkeys(range(len(network.zones)), load_level)
             snapshot = replace(snapshot, load_scale=scale, loading_basis=f"model, times {load_level:g}")
-        plan = planner.plan(snapshot)
+        plan = planner.plan_with_crew(snapshot)
     except InputError as error:
         return contingency.failed(str(error))
     except Exception as error:
@@ -38,8 +38,7 @@ def plan_case(planner: Planner, contingency: Contingency, load_level: float = 1.
 
 
 def _carried_kw(network: Network, snapshot: Snapshot, plan: Plan) -> dict[str, float]:
-    for step in plan.steps:
-        snapshot = operate(network, snapshot, step.device, step.action, step.value)
+    snapshot = after_steps(network, snapshot, plan.steps)
     supply, supplied = feeds(network, snapshot), supplied_loads(network, snapshot)
     resources = {*ties_of(network), *network.formers}
     carried: dict[str, float] = {}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from gridmend.control.facts.clocks import Latch, Stamp
 from gridmend.control.facts.contacts import Contacts
 from gridmend.control.turn import NEVER_S
+from gridmend.grid.relays import UNKNOWN_GROUP
 from gridmend.messages.inbound import DerStatus, SwitchStatus, TapStatus, Voltage, VoltageStatus
 
 RATING_STEP = 0.05  # a smaller rise in a unit's rating, or change in its energy, is not worth a new plan
@@ -35,14 +36,16 @@ class Device:
     tap: int | None = None
     p_max_kw: float | None = None
     energy_kwh: float | None = None
-    values_s: float = NEVER_S  # the time of the newest tap or rating
+    group: int | None = None  # its relay's setting group
+    values_s: float = NEVER_S  # the time of the newest tap, group or rating
 
     def summary(self) -> tuple[object, ...]:
         """All that a decision rests on."""
         contacts, latches = self.contacts, (self.tag, self.local, self.unavailable, self.runs)
         relay = contacts.shows_lockout, contacts.is_lockout_unconfirmed, contacts.single_pole, len(contacts.unread)
         position = contacts.position, contacts.unsure, contacts.reported, contacts.bar_s
-        return *position, *relay, *(latch.is_set for latch in latches), self.tap, self.p_max_kw, self.energy_kwh
+        values = self.tap, self.group, self.p_max_kw, self.energy_kwh
+        return *position, *relay, *(latch.is_set for latch in latches), *values
 
     def take_status(self, status: Status, stamp: Stamp) -> None:
         self.tag.take(status.tagged, stamp)
@@ -52,6 +55,8 @@ class Device:
         self.local.take(None if status.remote is None else not status.remote, stamp)
         if isinstance(status, SwitchStatus):
             self.contacts.take_status(status, stamp)
+            if status.group is not None:
+                self.take_group(status.group, stamp)
         elif status.tap is not None:
             self.take_tap(status.tap, stamp)
 
@@ -66,6 +71,16 @@ class Device:
     def take_tap(self, tap: int, stamp: Stamp) -> None:
         if stamp.corrected_s >= self.values_s and not stamp.is_refused:
             self.tap, self.values_s = tap, stamp.corrected_s
+
+    def take_group(self, group: int, stamp: Stamp) -> None:
+        """A report that cannot be placed in time, and differs, leaves the group in doubt."""
+        if stamp.corrected_s >= self.values_s and not stamp.is_refused:
+            self.group, self.values_s = group, stamp.corrected_s
+        elif group != self.group and (stamp.is_refused or stamp.is_late):
+            self.doubt_group()
+
+    def doubt_group(self) -> None:
+        self.group = UNKNOWN_GROUP
 
     def _take_unit(self, status: DerStatus, stamp: Stamp) -> None:
         self.unavailable.take(None if status.available is None else not status.available, stamp)

@@ -149,9 +149,11 @@ def _watch_unit(turn: Turn, memory: Memory, status: DerStatus, stamp: Stamp) -> 
 
 def _take_measurement(turn: Turn, memory: Memory, message: Measurement, stamp: Stamp) -> News:
     network, loading = turn.network, memory.loading
-    if stamp.is_refused:
+    if stamp.is_refused or memory.work.loop:  # round a loop, no meter sees the load of its own zones
         return News.NONE
-    is_watched = memory.work.run is not None and loading.is_newest(message.device, stamp)
+    is_watched = (memory.work.run is not None or turn.policy.hold_hours > 0) and loading.is_newest(
+        message.device, stamp
+    )
     has_crossed = is_watched and loading.watch(message.device, measured_loading(network, message))
     is_kept = message.device in network.switches and loading.keep(message, stamp)
     if has_crossed or (is_kept and loading.take_late(network, stamp)):

@@ -23,7 +23,8 @@ def reasons_of(turn: Turn, memory: Memory, opening: Opening, observed: Snapshot)
     code, text = verdict(memory, opening)
     entry = opening.entries(turn.network, memory.history)[0]
     reason = Reason(code, entry, f"{opening.device} {text}", zones, loads, code in RELEASABLE)
-    if code == "opened" and _isolates(turn, opening, observed):
+    is_ordered = opening.was_dark and opening.device in memory.advice.to_be_opened
+    if code == "opened" and (is_ordered or _isolates(turn, opening, observed)):
         # The switch stays theirs, and what lies beyond it stays the trip's.
         trips = [other for other in memory.openings if other.kind != "deliberate"]
         reason = replace(

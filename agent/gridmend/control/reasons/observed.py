@@ -6,6 +6,7 @@ from dataclasses import replace
 from gridmend.control.memory import Memory
 from gridmend.grid.isolation import faulted_zones
 from gridmend.grid.network import Network
+from gridmend.grid.relays import UNKNOWN_GROUP
 from gridmend.grid.snapshot import Position, Snapshot
 from gridmend.grid.topology import conducting, feeds, spread
 
@@ -37,11 +38,32 @@ def observed(network: Network, memory: Memory, now_s: float) -> Snapshot:
         blocked=blocked,
         tagged=frozenset(name for name, device in devices.items() if device.tag.is_set),
         faults=likely.lost_sources.union(memory.standing_faults(), *repaired),
+        epoch_s=0.0,
+        groups=_groups(network, memory),
+        looped_at=memory.work.loop.closing if memory.work.loop else None,
         taps={name: device.tap for name, device in devices.items() if device.tap is not None},
         generation_off=likely.generation_off | (stopped - network.formers.keys()),
         p_max_kw={name: unit.p_max_kw for name, unit in units.items() if unit.p_max_kw is not None},
         energy_kwh={name: unit.energy_kwh for name, unit in units.items() if unit.energy_kwh is not None},
     )
+
+
+def _groups(network: Network, memory: Memory) -> dict[str, int]:
+    """Those that are not the normal one. As with a position, a remote relay's is unknown until it is reported."""
+    found = {}
+    for name, relay in network.grouped.items():
+        group, sent = memory.devices[name].group, memory.commands.sent.get(name)
+        if group is None and (network.site.policy.assume_normal or name not in network.remote):
+            group = relay.normal_group
+        if (
+            not group
+            or group not in relay.groups
+            or (sent and sent.step.action == "group" and sent.state == "in-doubt")
+        ):
+            group = UNKNOWN_GROUP
+        if group != relay.normal_group:
+            found[name] = group
+    return found
 
 
 def is_out_of_sight(network: Network, memory: Memory, name: str) -> bool:
@@ -56,7 +78,7 @@ def is_out_of_sight(network: Network, memory: Memory, name: str) -> bool:
 
 def is_uncertain(network: Network, memory: Memory, name: str) -> bool:
     sent = memory.commands.sent.get(name)
-    is_in_doubt = sent is not None and sent.state == "in-doubt"
+    is_in_doubt = sent is not None and sent.state == "in-doubt" and sent.step.action != "group"
     return is_in_doubt or memory.devices[name].contacts.single_pole or is_out_of_sight(network, memory, name)
 
 

@@ -126,6 +126,7 @@ class Picture:
             view,
             blocked=dict.fromkeys(sorted(others), "was not moved for this incident") | dict(view.blocked),
             usual=dict(memory.history.usual),
+            usual_groups={**view.groups, **memory.history.usual_groups},
         )
 
     def _view(self, aim: Aim) -> Snapshot:

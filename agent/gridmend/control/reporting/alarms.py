@@ -12,6 +12,7 @@ from gridmend.control.reporting.phase import WORKING
 from gridmend.control.trips.locating import RECLOSING_S
 from gridmend.grid.banks import split_banks
 from gridmend.grid.laterals import laterals
+from gridmend.grid.relays import UNKNOWN_GROUP
 from gridmend.messages.base import timestamp
 from gridmend.messages.outbound import Alarm
 
@@ -24,6 +25,7 @@ _WITHOUT_THE_FIELD = (
     "model-changed",
     "invariant-broken",
     "gave-up",
+    "loop-closed",
 )
 
 Condition = tuple[str, str | None, str]  # code, device, text
@@ -61,6 +63,9 @@ def _of_the_agent(picture: Picture) -> Iterator[Condition]:
     if stops.missing_state:
         cure = "Check the faults, tags, locks and mode against the field, then `resume`."
         yield "state-missing", None, f"No command will be sent: {stops.missing_state}. {cure}"
+    if (loop := work.loop) and (loop.undo_attempts or not work.live_run or stops.inhibits):
+        text = f"A loop through {loop.closing} and {loop.opening} may be closed. If the agent cannot, OPEN ONE OF THEM."
+        yield "loop-closed", loop.closing, text
     if work.gave_up:
         yield "gave-up", None, f"The agent has stopped, as {work.gave_up}. `resume` tries again."
 
@@ -69,6 +74,9 @@ def _of_devices(picture: Picture) -> Iterator[Condition]:
     turn, memory, network = picture.turn, picture.memory, picture.network
     for name, lock in memory.commands.locks.items():
         yield "device-locked", name, f"{name} {lock}, and is out of use until it is released."
+    for name, group in picture.observed.groups.items():
+        if group == UNKNOWN_GROUP and memory.devices[name].heard_s is not None:
+            yield "group-unknown", name, f"The setting group of {name} is not known, so plans must be safe in each."
     for sent in memory.commands.in_doubt:
         if not turn.before(sent.doubted_s + 1):
             name = sent.step.device
@@ -159,6 +167,8 @@ def _of_load(picture: Picture, status: Status) -> Iterator[Condition]:
     for name, loading in memory.loading.overloads.items():
         if name not in network.formers:
             yield "overload", name, f"{name} is measured at {loading:.0%} of its limit."
+    if overload := memory.advice.overload:
+        yield "overload-foreseen", None, f"The power flow shows {overload}."
     for unit in sorted(snapshot.running):
         island = [zone for zone, feed in picture.live.items() if feed.source == unit]
         fed = [

@@ -2,6 +2,7 @@
 
 from gridmend.control.reasons.picture import Picture
 from gridmend.control.reporting.figures import dark_kw, outage_and_restored_kw
+from gridmend.control.switching.advising import standing_crew_offer
 from gridmend.grid.isolation import faulted_zones
 from gridmend.messages.base import timestamp
 from gridmend.messages.outbound import DarkReason, State
@@ -29,6 +30,7 @@ def state_of(picture: Picture) -> State:
         lost_sources=tuple(sorted(snapshot.lost_sources)),
         positions=dict(sorted(snapshot.positions.items())),
         taps={name: snapshot.taps[name] for name in sorted(snapshot.commanded & snapshot.taps.keys())},
+        groups=dict(snapshot.groups),
         running=tuple(sorted(snapshot.running)),
         tagged=tuple(sorted(snapshot.tagged)),
         blocked=dict(snapshot.blocked),
@@ -38,6 +40,7 @@ def state_of(picture: Picture) -> State:
         dark_kw=dark_kw(picture),
         outage_kw=outage_kw,
         restored_kw=restored_kw,
+        crew=standing_crew_offer(picture),
         alarms=tuple(alarm for _, alarm in sorted(memory.alarms.items())),
     )
 

@@ -15,6 +15,7 @@ from gridmend.control.stored.format1 import from_format_1
 from gridmend.control.stored.renumbering import renumbered
 from gridmend.control.switching.commands import Commands
 from gridmend.control.switching.run import digest
+from gridmend.control.switching.work import Work
 from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 
@@ -69,7 +70,7 @@ def _for_a_changed_model(network: Network, stored: Memory, layout: str) -> Memor
         for name in stored.standing_faults()
     }
     tags = {name: Device(tag=device.tag) for name, device in stored.devices.known.items() if device.tag.is_set}
-    locks, known = stored.commands.locks, network.elements
+    locks, known, loop = stored.commands.locks, network.elements, stored.work.loop
     forbidding = {**dict.fromkeys(locks, "lock"), **dict.fromkeys(tags, "tag"), **dict.fromkeys(faults, "fault")}
     return Memory(
         layout,
@@ -83,5 +84,6 @@ def _for_a_changed_model(network: Network, stored: Memory, layout: str) -> Memor
         devices=Devices({name: device for name, device in tags.items() if name in known}),
         faults=Faults({name: fault for name, fault in faults.items() if name in known}),
         commands=Commands(locks={name: lock for name, lock in locks.items() if name in known}),
+        work=Work(loop=loop if loop and {loop.closing, loop.opening} <= network.remote else None),
         last_event_s=stored.last_event_s,
     )

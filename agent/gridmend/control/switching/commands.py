@@ -31,6 +31,7 @@ class Sent:
     time_outs: int = 0  # in a row, for this device
     state: Literal["outstanding", "in-doubt", "not-done", "done"] = "outstanding"
     accepted: bool = False
+    done_by_s: float = NEVER_S  # if accepted
     followed: bool = False  # whether the picture of the network has been brought up to date with it
     doubted_s: float = NEVER_S  # a report from before this says nothing of the outcome
     may_move_until_s: float = NEVER_S
@@ -38,6 +39,7 @@ class Sent:
     zones: frozenset[int] = frozenset()  # that it is to energise, or to join in the dark
     went_unseen: bool = False  # the device was out of sight before its outcome was known
     is_sampled: bool = False  # its gateway shows only values
+    latest_s: float | None = None  # it times out then, even if it has been accepted
 
     @property
     def target(self) -> Known | None:
@@ -50,6 +52,8 @@ class Sent:
     def shows_target(self, device: Device) -> bool:
         if self.step.action == "tap":
             return device.tap == self.step.value
+        if self.step.action == "group":
+            return device.group == self.step.value
         return self.target is not None and device.contacts.position == self.target and not device.contacts.unsure
 
     def has_tripped(self, device: Device) -> bool:
@@ -92,6 +96,9 @@ class Commands:
         sent = Sent(command.command_id, command.plan_id, step, now_s, due_s, was, last.time_outs if last else 0)
         sent.zones, sent.incident_id, self.sent[command.device] = frozenset(zones), incident_id, sent
 
+    def cut_short(self, device: str, latest_s: float) -> None:
+        self.sent[device].latest_s = latest_s
+
     def note_sampled(self, command_id: str) -> None:
         for sent in self.sent.values():
             sent.is_sampled |= sent.command_id == command_id
@@ -118,7 +125,8 @@ class Commands:
         elif ack.result == "done" and sent.is_unsettled and not needs_status:
             _take_done(sent, stamp, device)
         elif sent.state == "outstanding" and not sent.accepted:
-            sent.accepted, sent.due_s = True, max(sent.due_s, turn.now_s + turn.policy.operate_timeout_s + turn.delay_s)
+            sent.accepted, sent.done_by_s = True, turn.now_s + turn.policy.operate_timeout_s + turn.delay_s
+            sent.due_s = max(sent.due_s, min(sent.done_by_s, sent.latest_s or math.inf))
         else:
             return False
         devices.flag(ack.device)
@@ -131,8 +139,10 @@ class Commands:
         if sent.state != "done":
             sent.state = "not-done" if ack.result == "rejected" else "in-doubt"
             sent.went_unseen &= ack.result != "rejected"
-        elif ack.result == "failed":
+        elif ack.result == "failed" and sent.step.action != "group":
             device.contacts.take_position("unknown", stamp)
+        if ack.result == "failed" and sent.step.action == "group":
+            device.doubt_group()
         sent.notify(turn, f"command-{ack.result}", f"{ack.device} {self.locks[ack.device]}.")
 
     def doubt_outstanding(self) -> None:
@@ -163,8 +173,8 @@ class Commands:
         return settled
 
     def _settle(self, turn: Turn, sent: Sent, device: Device) -> None:
-        is_regulator = sent.step.device in turn.network.regulators
-        reported_s = device.values_s if is_regulator else device.contacts.confirmed_s
+        is_setting = sent.step.device in turn.network.regulators or sent.step.action == "group"
+        reported_s = device.values_s if is_setting else device.contacts.confirmed_s
         has_moved = sent.shows_target(device) and sent.was != sent.target
         is_overdue = sent.state == "in-doubt" or not turn.before(sent.due_s)
         sent.went_unseen |= device.gap_s is not None or device.contacts.unsure
@@ -176,20 +186,25 @@ class Commands:
             sent.state = "done"
         elif sent.state == "outstanding":
             if is_overdue:
-                self._time_out(turn, sent)
+                self._time_out(turn, sent, device)
         elif not turn.before(sent.may_move_until_s) and reported_s >= sent.doubted_s and not device.contacts.unsure:
             sent.state = "not-done"
 
-    def _time_out(self, turn: Turn, sent: Sent) -> None:
+    def _time_out(self, turn: Turn, sent: Sent, device: Device) -> None:
         sent.state, sent.doubted_s = "in-doubt", sent.due_s
         # If `accepted` was lost, the gateway may have started at the last moment and be moving the device still.
-        sent.may_move_until_s = sent.due_s + (0.0 if sent.accepted else turn.policy.operate_timeout_s)
+        sent.may_move_until_s = (
+            max(sent.due_s, sent.done_by_s) if sent.accepted else sent.due_s + turn.policy.operate_timeout_s
+        )
         turn.before(sent.may_move_until_s)
         sent.time_outs += 1
         if sent.time_outs >= MAX_TIME_OUTS:
             self.lock(sent.step.device, f"has not answered {sent.time_outs} commands")
         sent.went_unseen |= _may_have_tripped_unseen(turn, sent)
-        text = f"{sent.step.device} did not confirm `{sent.step.action}`. Its position is unknown until it reports."
+        if sent.step.action == "group":
+            device.doubt_group()
+        what = "setting group" if sent.step.action == "group" else "position"
+        text = f"{sent.step.device} did not confirm `{sent.step.action}`. Its {what} is unknown until it reports."
         sent.notify(turn, "command-timed-out", text)
 
 
@@ -205,5 +220,7 @@ def _take_done(sent: Sent, stamp: Stamp, device: Device) -> None:
         device.contacts.take_done(sent.target, stamp, sent.sent_s)
     elif sent.step.action == "tap" and sent.step.value is not None:
         device.take_tap(sent.step.value, stamp)
+    elif sent.step.action == "group" and sent.step.value is not None:
+        device.take_group(sent.step.value, stamp)
     if sent.step.action == "stop":
         device.runs.lift(stamp.earliest_s)

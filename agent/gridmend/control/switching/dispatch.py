@@ -6,7 +6,9 @@ from gridmend.control.incidents import RESTORING, RETURNING
 from gridmend.control.reasons.observed import dead_feeds, is_uncertain
 from gridmend.control.reasons.picture import Picture
 from gridmend.control.switching import sequence
+from gridmend.control.switching.advising import advise, why_relief_is_stale
 from gridmend.control.switching.gate import Wait, aim_of, send_next
+from gridmend.control.switching.looping import open_the_loop
 from gridmend.control.switching.run import Run, wiring
 from gridmend.control.switching.work import Aim, Outcome, Question
 from gridmend.grid.isolation import switches_to_isolate
@@ -33,10 +35,14 @@ class Dispatcher:
             return Wait("stopped", why)
         if memory.commands.outstanding:
             return self._awaiting_answer()
+        if open_the_loop(self.picture):
+            return self._awaiting_answer()
         self._review_transfer()
         if run := work.live_run:
             self._review_run(run)
         waiting = None if work.live_run else self._start_something()
+        if not work.live_run and not self._why_stopped() and waiting is None:
+            advise(self.picture)
         if run := work.live_run:
             return self._pursue(run)
         if waiting is None:
@@ -99,6 +105,8 @@ class Dispatcher:
         orders = self.memory.orders
         if run.scope != self.picture.scope and not run.aborted_by:
             return "the faults or outages have changed"
+        if run.plan.kind == "relief" and run.status == "proposed" and (why := why_relief_is_stale(self.picture, run)):
+            return why
         if aim_of(run) == "restoration":
             closes = {zone for it in run.remaining if it.action == "close" for zone in self.network.zones_of(it.device)}
             for hold in self.picture.holds("restoration"):
@@ -127,7 +135,8 @@ class Dispatcher:
 
     def _pursue(self, run: Run) -> Wait | None:
         memory, view = self.memory, self._view_for(run)
-        if run.status == "proposed" and memory.orders.mode == "advisory" and not run.approved_by:
+        needs_approval = memory.orders.mode == "advisory" or run.plan.kind == "relief"
+        if run.status == "proposed" and needs_approval and not run.approved_by:
             return Wait("awaiting-approval", f"for approval of plan {run.plan_id}")
         rehearsal = sequence.rehearse(self.network, view, run.remaining)
         if (stopped := self._why_stopped()) and not (run.undoing or rehearsal.steps_to_recover()):

@@ -14,6 +14,7 @@ from gridmend.control.trips.areas import area_below
 from gridmend.control.turn import InvariantError, Turn
 from gridmend.grid import interlocks
 from gridmend.grid.banks import is_split
+from gridmend.grid.loops import is_in_a_loop
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
 from gridmend.grid.transitions import operate
@@ -43,11 +44,13 @@ def send_next(picture: Picture, run: Run, before: Snapshot) -> Wait | None:
     after = operate(turn.network, before, step.device, step.action, step.value)
     if why := _why_forbidden(picture, run, before, after):
         raise InvariantError(f"`{step.action} {step.device}` came to the gate, though {why}")
-    for wait in (*_timed_waits(picture, run, before, after), *_dead_before_close(picture, run, before, after)):
-        if wait.until_s is not None and turn.before(wait.until_s):
-            return wait
-    if _needs_check(turn, run, before, after):
-        return _ask_for_check(picture, run, before)
+    lasts_s, loop_s = turn.policy.ack_timeout_s, turn.network.site.closed_transition.max_loop_s
+    if breaks_loop := _breaks_loop(
+        picture, run
+    ):  # the states on both sides of a loop are verified, so it waits for nothing
+        lasts_s = min(lasts_s, loop_s)
+    elif wait := _what_it_waits_for(picture, run, before, after):
+        return wait
     memory.work.note_sent(turn, run, before, after)
     command_id = turn.new_id("c")
     command = Command(
@@ -59,13 +62,29 @@ def send_next(picture: Picture, run: Run, before: Snapshot) -> Wait | None:
         device=step.device,
         action=step.action,
         value=step.value,
-        expires_at=timestamp(turn.now_s + turn.policy.ack_timeout_s),
+        expires_at=timestamp(turn.now_s + lasts_s),
         epoch=turn.ids.epoch,
     )
     zones = area_below(turn.network, memory.history, step.device) if step.action in ("close", "start") else {}
     memory.commands.record(turn, command, step, memory.devices[step.device], zones, run.incident_id)
+    if breaks_loop:
+        memory.commands.cut_short(step.device, turn.now_s + loop_s)
     turn.effects.append(command)
     return None
+
+
+def _breaks_loop(picture: Picture, run: Run) -> bool:
+    loop, step = picture.memory.work.loop, run.remaining[0]
+    if not (loop and loop.run.plan_id == run.plan_id and step.action == "open"):
+        return False
+    return step.device in (loop.closing, loop.opening) and is_in_a_loop(picture.network, picture.observed, step.device)
+
+
+def _what_it_waits_for(picture: Picture, run: Run, before: Snapshot, after: Snapshot) -> Wait | None:
+    for wait in (*_timed_waits(picture, run, before, after), *_dead_before_close(picture, run, before, after)):
+        if wait.until_s is not None and picture.turn.before(wait.until_s):
+            return wait
+    return _ask_for_check(picture, run, before) if _needs_check(picture.turn, run, before, after) else None
 
 
 def _energised(picture: Picture, before: Snapshot, after: Snapshot, *, unknown: bool) -> set[int]:
@@ -76,19 +95,24 @@ def _energised(picture: Picture, before: Snapshot, after: Snapshot, *, unknown: 
 def _why_forbidden(picture: Picture, run: Run, before: Snapshot, after: Snapshot) -> str | None:
     """The dispatcher has ruled all of these out. They are checked again here, where nothing can go round them."""
     memory, step, aim = picture.memory, run.remaining[0], aim_of(run)
-    is_half_made = run.undoing or memory.history.stranded or is_split(picture.network, before, step.device)
+    network, breaks_loop = picture.network, _breaks_loop(picture, run)
+    is_half_made = breaks_loop or run.undoing or memory.history.stranded or is_split(network, before, step.device)
     orders, is_recovering = memory.orders, run.status == "executing" and bool(is_half_made)
     is_allowed = orders.mode == "automatic" or (orders.mode == "advisory" and run.approved_by)
+    is_allowed = is_allowed and (run.plan.kind != "relief" or run.approved_by)
     zones = _energised(picture, before, after, unknown=False) & picture.dark
     checks = {
         "the agent is not free to act": memory.link.state != "up" or memory.why_inhibited(),
         "another command has no answer": memory.commands.outstanding,
         "operators have not allowed it": not is_recovering and (orders.paused_by or run.aborted_by or not is_allowed),
+        "it is a crew's to move": step.device not in network.remote,
         "a zone has no permit": zones.difference(*(permit.zones for permit in picture.permits(aim))),
         "a zone is held": any(hold.until_s is None and hold.zones & zones for hold in picture.holds(aim)),
     }
     failed = next((why for why, fails in checks.items() if fails), None)
-    return failed or interlocks.refusal(picture.network, before, step.device, step.action, step.value)
+    if breaks_loop:  # rule 2 outranks rule 5, should the other switch have opened unseen
+        return failed or picture.observed.why_inoperable(network, step.device)
+    return failed or interlocks.refusal(network, before, step.device, step.action, step.value, step.then_open)
 
 
 def _timed_waits(picture: Picture, run: Run, before: Snapshot, after: Snapshot) -> list[Wait]:
@@ -136,6 +160,7 @@ def _needs_check(turn: Turn, run: Run, before: Snapshot, after: Snapshot) -> boo
         return False
     late_s = turn.now_s - run.origin_s - run.remaining[0].at_s - run.allowance_s
     commits_to_more = sequence.picks_up(before, after) or sequence.stranded(after) > sequence.stranded(before)
+    commits_to_more |= run.remaining[0].then_open is not None
     is_colder = late_s > 0 and sequence.has_gone_colder(turn.network, before, late_s)
     zones = before.load_scale.keys() | run.load_scale.keys()
     has_grown = any(before.load_scale.get(zone, 1.0) > LOAD_GROWTH * run.load_scale.get(zone, 1.0) for zone in zones)

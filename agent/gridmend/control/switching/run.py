@@ -60,6 +60,17 @@ class Transfer:
     loads: set[str]
     wiring_before: str
     undo_attempts: int = 0
+    groups_before: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass
+class Loop:
+    """A closed transition, from its first command until the loop is known to be open."""
+
+    run: Run  # a copy, as of the last command sent
+    closing: str
+    opening: str
+    undo_attempts: int = 0
 
 
 def digest(*parts: object) -> str:
@@ -83,4 +94,5 @@ def wiring(network: Network, snapshot: Snapshot) -> str:
         sorted(snapshot.lost_sources),
         sorted(snapshot.p_max_kw.items()),
         sorted(snapshot.energy_kwh.items()),
+        *sorted(item for item in snapshot.groups.items() if item[1] != normal.group(network, item[0])),
     )

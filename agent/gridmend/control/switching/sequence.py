@@ -40,7 +40,7 @@ def rehearse(network: Network, snapshot: Snapshot, steps: Iterable[Step]) -> Reh
     mid_bank: set[int] = set()
     for step in steps:
         before = states[-1]
-        reason = interlocks.refusal(network, before, step.device, step.action, step.value)
+        reason = interlocks.refusal(network, before, step.device, step.action, step.value, step.then_open)
         if reason is None and _is_moot(network, before, step):
             reason = f"{step.device} has been moved already"
         if reason is None:
@@ -105,15 +105,28 @@ def undoing(network: Network, snapshot: Snapshot, transfer: Transfer) -> tuple[l
         first -= 1  # it was the last pole that cut the load off
     made = planned[first : transfer.run.sent]
     back = [
-        Step(at_s=0, device=step.device, action=_INVERSE[step.action], purpose="transfer", why="undo the transfer")
+        _inverse(network, step, transfer)
         for step in reversed(made)
-        if step.action in _INVERSE and step.device not in network.capacitors
+        if (step.action in _INVERSE and step.device not in network.capacitors) or step.action == "group"
     ]
     for wanted in (back, [step for step in back if step.action in ("close", "start")]):
         steps, after = permitted(network, snapshot, wanted)
         if stranded(after) < stranded(snapshot):
             return steps, after
     return None
+
+
+def _inverse(network: Network, step: Step, transfer: Transfer) -> Step:
+    undo = Step(
+        at_s=0,
+        device=step.device,
+        action=_INVERSE.get(step.action, "group"),
+        purpose="transfer",
+        why="undo the transfer",
+    )
+    if step.action != "group":
+        return undo
+    return undo.model_copy(update={"value": Snapshot(groups=transfer.groups_before).group(network, step.device)})
 
 
 def retimed(network: Network, steps: Sequence[Step], after_s: float = 0.0) -> tuple[Step, ...]:

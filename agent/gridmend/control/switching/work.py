@@ -8,7 +8,7 @@ from gridmend.control.effects import CheckRequest, PlanRequest
 from gridmend.control.events import Checked, Planned, PlannerFailed
 from gridmend.control.switching import sequence
 from gridmend.control.switching.commands import Sent
-from gridmend.control.switching.run import Run, Transfer, wiring
+from gridmend.control.switching.run import Loop, Run, Transfer, wiring
 from gridmend.control.turn import NEVER_S, Turn
 from gridmend.grid.plan import Plan, Step
 from gridmend.grid.snapshot import Snapshot
@@ -47,6 +47,7 @@ class Outcome:
 class Work:
     run: Run | None = None
     transfer: Transfer | None = None
+    loop: Loop | None = None
     question: Question | None = None
     outcomes: dict[Aim, Outcome] = field(default_factory=dict)
     answered_scope: str = ""  # a plan for this has run to its end, or said why nothing can be done
@@ -136,21 +137,41 @@ class Work:
             self.transfer.run = replace(run)
             self.transfer.loads |= cut_off
         elif cut_off:
-            self.transfer = Transfer(replace(run), run.sent - 1, cut_off, wiring(turn.network, before))
+            self.transfer = Transfer(
+                replace(run), run.sent - 1, cut_off, wiring(turn.network, before), 0, before.groups
+            )
+        step = run.plan.steps[run.sent - 1]
+        if step.then_open:
+            self.loop = Loop(replace(run), step.device, step.then_open)
+        elif self.loop and self.loop.run.plan_id == run.plan_id:
+            self.loop.run = replace(run)
 
     def note_done(self, turn: Turn, sent: Sent) -> None:
         if (run := self.live_run) and run.plan_id == sent.plan_id:
             run.lag_s = max(run.lag_s, turn.now_s - run.origin_s - sent.step.at_s)
 
     def begin_undo(self, turn: Turn, transfer: Transfer, steps: list[Step], scope: str, verified_for: str) -> None:
-        old, aborted_by = transfer.run, self.run.aborted_by if self.run else None
+        transfer.undo_attempts += 1
+        turn.notify("transfer-undoing", "Healthy load is being put back where it was.", plan_id=transfer.run.plan_id)
+        self._go_on_with(turn, transfer.run, steps, scope, verified_for)
+
+    def begin_breaking(self, turn: Turn, loop: Loop, step: Step, scope: str) -> None:
+        loop.undo_attempts += 1
+        text = f"The loop through {loop.closing} and {loop.opening} is being opened at {step.device}."
+        turn.notify("loop-undoing", text, step.device, plan_id=loop.run.plan_id)
+        self._go_on_with(turn, loop.run, [step], scope, "")
+
+    def end_loop(self) -> None:
+        self.loop = None
+
+    def _go_on_with(self, turn: Turn, old: Run, steps: list[Step], scope: str, verified_for: str) -> None:
+        """These steps take the place of what is left of that plan, under its id and its approval."""
+        aborted_by = self.run.aborted_by if self.run else None
         made = old.plan.steps[: old.sent]
         plan = old.plan.model_copy(update={"steps": made + sequence.retimed(turn.network, steps, made[-1].at_s)})
         run = Run(old.plan_id, plan, "executing", scope, turn.now_s - made[-1].at_s, verified_for, old.sent)
         run.undo_from, run.approved_by, run.incident_id = old.sent, old.approved_by, old.incident_id
         run.aborted_by, run.load_scale = aborted_by, old.load_scale
-        transfer.undo_attempts += 1
-        turn.notify("transfer-undoing", "Healthy load is being put back where it was.", plan_id=run.plan_id)
         self.begin(turn, run)
 
     def end_transfer(self) -> None:

@@ -25,6 +25,7 @@ class History:
     cut_off: set[int] = field(default_factory=set)  # the dark zones that the agent itself made dark
     found_dark: dict[int, list[str]] = field(default_factory=dict)  # by a first report; with the units that were on
     usual: dict[str, bool] = field(default_factory=dict)  # whether others have left a switch closed, in quiet times
+    usual_groups: dict[str, int] = field(default_factory=dict)  # each relay's, before the agent first changed it
     disturbed_s: float = NEVER_S  # when others last moved anything
     energised_s: float = NEVER_S  # when the agent last energised anything
 
@@ -58,6 +59,8 @@ class History:
         """One of the agent's commands has taken effect. Returns the zones that it energised."""
         before = replace(self.likely, now_s=turn.now_s)
         after = operate(turn.network, before, step.device, step.action, step.value)
+        if step.action == "group" and step.device in turn.network.grouped:
+            self.usual_groups.setdefault(step.device, before.group(turn.network, step.device))
         moved = after.dark_since.keys() - before.dark_since.keys()  # they do not go cold
         darkened, energised = self._become(turn, replace(after, outage=after.outage - moved), turn.now_s)
         self.cut_off |= darkened
@@ -124,6 +127,16 @@ class History:
 
     def set_capacitor(self, name: str, position: Position) -> None:
         self.likely = replace(self.likely, positions={**self.likely.positions, name: position})
+
+    def set_group(self, relay: str, group: int) -> None:
+        self.likely = replace(self.likely, groups={**self.likely.groups, relay: group})
+
+    def is_regrouped(self, network: Network, device: str) -> bool:
+        """Whether the agent has changed its setting group, and it is not back yet."""
+        return device in self.usual_groups and self.likely.group(network, device) != self.usual_groups[device]
+
+    def forget_groups(self, devices: Collection[str]) -> None:
+        self.usual_groups = {name: group for name, group in self.usual_groups.items() if name not in devices}
 
     def count_as_healthy(self, loads: Collection[str]) -> None:
         """Rule 5 ends at the next trip, or once the fault is cleared."""

@@ -88,6 +88,17 @@ class Loading:
             meters = {switch for zone in zones & supply.keys() for switch in supply_path(network, supply, zone)}
             self.rewired_s |= dict.fromkeys(sorted(meters), after.now_s)
 
+    def forget_meters(self, network: Network, state: Snapshot, switch: str, at_s: float) -> None:
+        """A loop has closed or opened here, which changes what the meters on both sides supply."""
+        supply = feeds(network, state)
+        meters = {
+            name
+            for zone in network.switches[switch].zones
+            if zone in supply
+            for name in supply_path(network, supply, zone)
+        }
+        self.rewired_s |= dict.fromkeys(sorted({switch, *meters}), at_s)
+
     def applied(self, network: Network, snapshot: Snapshot) -> Snapshot:
         """The snapshot with each zone's load as it is now, as far as that is known."""
         if not self.samples and not self.scales:

@@ -59,12 +59,15 @@ def _follow_command(turn: Turn, memory: Memory, sent: Sent) -> None:
         return
     before = history.likely
     energised = history.operate(turn, sent.step)
+    if sent.step.purpose == "parallel":
+        memory.loading.forget_meters(network, history.likely, name, turn.now_s)
     memory.loading.freeze(network, before, history.likely, sent.sent_s)
     memory.openings.spend(energised, sent.sent_s)
     memory.openings.strike_off_the_live(network, history)
     if sent.target == "closed":
         memory.openings.note_closing(turn, history, name, sent.sent_s)
-    memory.incidents.note_move(turn, sent.step, sent.incident_id, energised=energised)
+    is_relief = memory.work.run is not None and memory.work.run.plan.kind == "relief"
+    memory.incidents.note_move(turn, sent.step, sent.incident_id, energised=energised, is_relief=is_relief)
     memory.work.note_done(turn, sent)
 
 
@@ -73,6 +76,7 @@ def _follow_reports(turn: Turn, memory: Memory) -> None:
     names = memory.devices.drain()
     trips = {name: memory.devices[name].contacts.read_trips() for name in names}
     for name in names:
+        _follow_group(turn, memory, name)
         if not trips[name]:
             _follow_closing(turn, memory, name)
     for name in sorted(names, key=lambda name: (not trips[name], _opened(turn, memory, name).latest_s)):
@@ -81,6 +85,13 @@ def _follow_reports(turn: Turn, memory: Memory) -> None:
         if trips[name]:
             _follow_closing(turn, memory, name)
         memory.devices[name].end_gap()
+
+
+def _follow_group(turn: Turn, memory: Memory, name: str) -> None:
+    relay, group, sent = turn.network.grouped.get(name), memory.devices[name].group, memory.commands.sent.get(name)
+    is_commanded = sent and sent.is_unsettled and (sent.step.action, sent.step.value) == ("group", group)
+    if relay and group and group in relay.groups and not is_commanded:
+        memory.history.set_group(name, group)
 
 
 def _is_the_agents_doing(memory: Memory, name: str) -> bool:

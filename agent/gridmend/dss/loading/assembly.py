@@ -12,13 +12,15 @@ from gridmend.dss.loading.breakers import protective_switches
 from gridmend.dss.loading.buses import floating_nodes, read_buses
 from gridmend.dss.loading.earthing import three_wire_buses
 from gridmend.dss.loading.equipment import EquipmentReader
+from gridmend.dss.loading.load_shapes import read_profile
 from gridmend.dss.loading.meshes import find_meshes
 from gridmend.dss.loading.normal_state import NormalState
 from gridmend.dss.loading.phasing import out_of_phase
+from gridmend.dss.loading.protection import build_relays, fault_ratings
 from gridmend.dss.loading.script import Engine
 from gridmend.dss.loading.standby import standby_zones
 from gridmend.dss.loading.survey import DER_KINDS, Element, Survey
-from gridmend.dss.loading.switchgear import build_switches, remote_devices, switch_names
+from gridmend.dss.loading.switchgear import build_switches, paralleling_switches, remote_devices, switch_names
 from gridmend.dss.loading.zoning import build_zones, matching, zone_numbers
 from gridmend.grid.network import Branch, Network, Switch
 from gridmend.grid.site import DerSettings, Site
@@ -39,7 +41,14 @@ def assemble_network(engine: Engine, normal: NormalState, site: Site) -> Network
         switches[name] = replace(switches[name], protective=True)
     for name, bar in bars.items():
         switches[name] = replace(switches[name], bar=bar)
-    return replace(network, switches=switches)
+    network = replace(network, switches=switches)
+    return replace(
+        network,
+        relays=build_relays(network, normal.survey),
+        fault_ratings=fault_ratings(site),
+        paralleling=paralleling_switches(network),
+        profile=read_profile(engine, network),
+    )
 
 
 def _as_drawn(engine: Engine, normal: NormalState, site: Site) -> Network:

@@ -103,9 +103,16 @@ def _check_names(site: Site, survey: Survey) -> None:
         for table, names, known, what in (
             ("der", site.der, ders, "Generator, Storage or PVSystem"),
             ("limits.amps", site.limits.amps, series, "line or transformer"),
+            ("protection.devices", site.protection.devices, series, "line or transformer"),
+            ("protection.units", site.protection.units, ders, "Generator, Storage or PVSystem"),
         )
         for name in names
         if name not in known
+    ]
+    problems += [
+        f'{name} forms a grid, so [protection.units."{name}"] must say earthed = true or false.'
+        for name, unit in site.protection.units.items()
+        if unit.earthed is None and name in site.der and site.der[name].grid_forming
     ]
     if problems:
         raise InputError("\n".join(problems))

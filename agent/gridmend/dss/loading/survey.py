@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
+from gridmend.dss.loading.pickups import Pickups, curve_starts, read_pickups
 from gridmend.dss.loading.script import Engine
 from gridmend.grid.network import Contacts, Nodes
 
@@ -62,6 +63,7 @@ class Protection:
 
     relayed: frozenset[str]  # by a Relay or Recloser
     fused: dict[str, int]  # each with the terminal, from 0, at which its fuse sits
+    pickups: list[Pickups]
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,10 @@ def element_names(engine: Engine) -> list[str]:
 def survey_protection(engine: Engine, names: list[str]) -> Protection:
     relayed = frozenset(switched(engine) for _ in in_service(engine, names, ("relay", "recloser")))
     value = engine.Properties.Value
-    return Protection(
-        relayed, {switched(engine): int(value("switchedterm")) - 1 for _ in in_service(engine, names, ("fuse",))}
-    )
+    fused = {switched(engine): int(value("switchedterm")) - 1 for _ in in_service(engine, names, ("fuse",))}
+    starts = curve_starts(engine)
+    pickups = [read_pickups(engine, name, starts) for name in in_service(engine, names, PROTECTION_KINDS)]
+    return Protection(relayed, fused, pickups)
 
 
 def survey_elements(engine: Engine, names: list[str], protection: Protection, operated: frozenset[str]) -> Survey:

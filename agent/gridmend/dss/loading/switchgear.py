@@ -7,7 +7,7 @@ from dataclasses import replace
 from gridmend.dss.loading.survey import WOUND_KINDS, Element, Survey
 from gridmend.dss.loading.zoning import matching
 from gridmend.files.problems import Problem, warning
-from gridmend.grid.network import Nodes, Switch
+from gridmend.grid.network import Network, Nodes, Switch
 from gridmend.grid.site import Site
 
 OPERABLE_KINDS = ("line", "load", "capacitor", "transformer")
@@ -93,6 +93,12 @@ def _belongs(switch: Switch, bank: list[Switch], around: Mapping[str, set[str]])
     taken = {phase for pole in bank for phase in pole.phases_at(zone)}
     here, there = (set(it.buses).union(*(around.get(bus, ()) for bus in it.buses)) for it in (switch, bank[0]))
     return taken.isdisjoint(switch.phases_at(zone)) and not here.isdisjoint(there)
+
+
+def paralleling_switches(network: Network) -> frozenset[str]:
+    """Those listed for closed transitions that are remote and move all three phases together."""
+    fit = (name for name, it in network.switches.items() if it.remote and len(it.phases[0]) == 3)
+    return matching(fit, network.site.closed_transition.switches)
 
 
 def open_pole_problems(survey: Survey) -> Iterator[Problem]:

@@ -55,6 +55,8 @@ def find_obstacle(
     # The linear model cannot always say why: local controls and loops of the normal state are beyond it.
     ceilings = [each for each in ceilings if each.room >= 0 or each.block is not None]
     sizes_kw = linear.load_kva.sum(axis=1).real * linear.demand.scales(state)
+    unprotected = {arcs.scope.block_of.get(gap.zone) for gap in reading.gaps}
+    ceilings += [Ceiling({block: 1.0}, 0.0) for block in section.feeding if block in unprotected]
     if limits and not ceilings and reading.converged:  # any part might be the cause
         ceilings.append(ceiling(sizes_kw, 1.0))
     return Obstacle(limits, flow.flows, ceilings + [ceiling(sizes_kw, kw) for kw in drained.values()])

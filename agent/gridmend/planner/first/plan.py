@@ -1,6 +1,7 @@
 """Picks up dark sections one at a time, the most valuable first. It moves no healthy load and commands no tap."""
 
 from collections import Counter, defaultdict
+from dataclasses import replace
 
 from gridmend.grid.limits import Reading
 from gridmend.planner.arcs import Arc, Arcs, Feeding
@@ -13,7 +14,8 @@ from gridmend.planner.linear.network import LinearNetwork
 from gridmend.planner.objective import PlanObjective
 from gridmend.planner.scope import SUPPLY
 from gridmend.planner.target import Shortfall, Target
-from gridmend.planner.verify.verifier import Failure, Verifier
+from gridmend.planner.verify.trial import Failure
+from gridmend.planner.verify.verifier import Verifier
 
 _TRIES = 7  # states that may fail for each tie
 _CLOSE_TRIES = 2  # after so many, each next try is smaller than the limits ask for
@@ -63,7 +65,7 @@ class FirstPlan:
             if not self._rough.complaint(fuller_reading) and not drained_kw(self._network, self._arcs.settled, fuller):
                 state, reading = fuller, fuller_reading
         value = self._objective.of_state(self._arcs.settled, state)
-        return Target(state, value, reading) if value > to_beat else None
+        return Target.of(state, value, reading) if value > to_beat else None
 
     def may_do_better(self, value: float) -> bool:
         return False
@@ -96,7 +98,7 @@ class FirstPlan:
         self._ceilings[section.entry] += ceilings
 
     def _best_section(self, feeding: Feeding, before: Reading) -> tuple[Section, Reading] | None:
-        """Always tries next the highest in rank. Of equals that are safe, takes the one that leaves most margin."""
+        """Always tries next the highest in rank. Of equals that are safe, takes the one with fewest drawbacks."""
         leaving = (arc for block in (SUPPLY, *feeding) for arc in self._arcs.leaving[block])
         entries = [arc for arc in leaving if not arc.link.closed and arc.child not in feeding]
         untried = [section for entry in entries if (section := self._largest(entry, feeding))]
@@ -110,7 +112,13 @@ class FirstPlan:
                 safe.append((section, reading))
             elif smaller := self._largest(section.entry, feeding):
                 untried.append(smaller)
-        return min(safe, key=lambda found: strain(self._rough, before, found[1]), default=None)
+        return min(safe, key=lambda found: self._drawbacks(before, found[1]), default=None)
+
+    def _drawbacks(self, before: Reading, after: Reading) -> tuple[float, float]:
+        start = self._arcs.settled
+        return self._objective.regrouping(start, replace(start, groups=after.groups)), strain(
+            self._rough, before, after
+        )
 
     def _largest(self, entry: Arc, feeding: Feeding) -> Section | None:
         if self._failures[entry] >= _TRIES:

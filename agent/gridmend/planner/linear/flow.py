@@ -30,12 +30,13 @@ class Gradient:
 
 
 def loadings(linear: LinearNetwork, snapshot: Snapshot, flows: Complexes) -> Floats:
-    """The loading of each branch at 1 pu, then of each grid-forming unit, in the limit table's order."""
+    """The loading of each branch at 1 pu, of each grid-forming unit and of each pickup, in the limit table's order."""
     branches = (np.abs(flows[linear.branch_edge]) * linear.branch_per_kva).max(axis=1, initial=0.0)
     outputs = {name: flows[linear.edge[name]].sum() for name in linear.table.formers}
     active = [kva.real / max(snapshot.former_limit_kw(linear.network, name), 1e-3) for name, kva in outputs.items()]
     reactive = [abs(kva.imag) / linear.network.ders[name].q_max_kvar for name, kva in outputs.items()]
-    return np.concatenate([branches, active, reactive])
+    pickups = linear.pickups.loadings(flows) * linear.table.in_force(snapshot)
+    return np.concatenate([branches, active, reactive, pickups])
 
 
 def loading_gradient(
@@ -49,12 +50,27 @@ def loading_gradient(
         edge, per_kva = linear.branch_edge[row], linear.branch_per_kva[row]
         phase = int((np.abs(flows[edge]) * per_kva).argmax()) if phase is None else phase
         weights[edge, phase] = per_kva[phase] * np.exp(-1j * np.angle(flows[edge, phase]))
+    elif limit >= linear.table.pickups.start:
+        row = limit - linear.table.pickups.start
+        weights[linear.pickups.edges[row]] = linear.pickups.tangent(row, flows, phase)
     elif kind == "active overload":
         weights[linear.edge[subject]] = 1 / max(snapshot.former_limit_kw(linear.network, subject), 1e-3)
     else:
         sign = np.sign(flows[linear.edge[subject]].sum().imag)
         weights[linear.edge[subject]] = -1j * sign / linear.network.ders[subject].q_max_kvar
     return Gradient(weights)
+
+
+def phases_of_limit(linear: LinearNetwork, limit: int) -> list[int]:
+    """Empty unless it is a limit on the current in each phase."""
+    table = linear.table
+    if table.limits[limit].kind == "overload":
+        per_kva = linear.branch_per_kva[limit - table.overloads.start]
+    elif table.limits[limit].kind == "load above the phase pickup":
+        per_kva = linear.pickups.per_kva[limit - table.pickups.start]
+    else:
+        return []
+    return [int(phase) for phase in np.flatnonzero(per_kva)]
 
 
 def worst_of_each(linear: LinearNetwork, excess: Floats, paths: Complexes, above: float = 0.0) -> list[int]:
@@ -72,7 +88,7 @@ def worst_of_each(linear: LinearNetwork, excess: Floats, paths: Complexes, above
             row = limit - table.overloads.start
             key = (kind, *(linear.branch_per_kva[row] > 0), round(abs(paths[linear.branch_edge[row], 0]), 6) or key)
         elif not phase:
-            key = (kind, subject)
+            key = (kind, subject, limit)
         worst.setdefault(key, limit)
     return list(worst.values())
 
@@ -138,11 +154,10 @@ class LinearFlow:
         return gradient
 
     def gradients(self, limit: int) -> list[Gradient]:
-        """One for each phase of a branch's rating, or the only one of any other limit."""
+        """One for each phase of a limit on phase current, or the only one of any other limit."""
         linear = self._linear
-        if linear.table.limits[limit].kind != "overload":
+        if not (phases := phases_of_limit(linear, limit)):
             return [self.gradient(limit)]
-        phases = np.flatnonzero(linear.branch_per_kva[limit - linear.table.overloads.start]).tolist()
         gradients = [loading_gradient(linear, self.snapshot, self.flows, limit, phase) for phase in phases]
         levels = [gradient.along(self.flows) for gradient in gradients]
         for gradient, level in zip(gradients, levels, strict=True):

@@ -12,9 +12,9 @@ from gridmend.grid.limits import LimitTable
 from gridmend.grid.network import Branch, Der, Network, Nodes, Shunt, Source
 from gridmend.grid.snapshot import Snapshot
 from gridmend.planner.linear.forest import Complexes, Forest
+from gridmend.planner.linear.pickups import PHASOR, LinearPickups
 from gridmend.planner.linear.wiring import Indices, Wiring
 
-_PHASOR = np.exp(-2j * np.pi / 3 * np.arange(3))
 _SERVICE_KV = 1.0
 
 
@@ -57,6 +57,7 @@ class LinearNetwork:
         )
         self._loss_kva = self._normal_losses()
         self._index_limits()
+        self.pickups = self._index_pickups()
 
     def forest(self, closed: Iterable[str], roots: Iterable[int]) -> Forest:
         """`closed` names the switches, sources and grid-forming units that conduct."""
@@ -131,7 +132,7 @@ class LinearNetwork:
         return None
 
     def _fill_impedances(self) -> None:
-        network, coupling = self.network, np.outer(_PHASOR, _PHASOR.conj())
+        network, coupling = self.network, np.outer(PHASOR, PHASOR.conj())
         ohms = np.zeros_like(self.drop)
         kv = np.ones(len(self.ends))
         for edge, bank in enumerate(self._branches):
@@ -185,6 +186,16 @@ class LinearNetwork:
                 bank = [other for other in self._branches[self.edge[branch.name]] if phases[0] in self.phases_of(other)]
                 self.branch_per_kva[row, phases] = math.sqrt(3) / (branch.limit_amps * kv * len(bank))
 
+    def _index_pickups(self) -> LinearPickups:
+        network, rows = self.network, self.table.pickup_rows
+        amps_per_kva = np.zeros((len(rows), 3))
+        for number, row in enumerate(rows):
+            branch = network.branches.get(row.device)
+            kv = network.buses[branch.buses[0] if branch else network.formers[row.device].bus].kv
+            if row.device in self.edge and kv:
+                amps_per_kva[number, self.phases_of(branch) if branch else [0, 1, 2]] = math.sqrt(3) / kv
+        return LinearPickups(rows, np.array([self.edge.get(row.device, 0) for row in rows], np.intp), amps_per_kva)
+
 
 @cache
 def _shares(nodes: Nodes, phase_count: int) -> Complexes:
@@ -192,7 +203,7 @@ def _shares(nodes: Nodes, phase_count: int) -> Complexes:
     shares = np.zeros(3, dtype=complex)
     phases = sorted({node - 1 for node in nodes[: max(phase_count, 2)] if 1 <= node <= 3})
     if phase_count == 1 and len(phases) == 2:
-        shares[phases] = _PHASOR[phases] / (_PHASOR[phases] - _PHASOR[phases[::-1]])
+        shares[phases] = PHASOR[phases] / (PHASOR[phases] - PHASOR[phases[::-1]])
     elif phases:
         shares[phases] = 1 / len(phases)
     shares.flags.writeable = False

@@ -168,22 +168,29 @@ class Screen:
         share = skeleton.share[:, None]
         volts_pu = (volts_pu + (1 - share) * errors[skeleton.upper] + share * errors[skeleton.lower]).clip(min=0.1)
         measured = (small.stress[small_table.overloads.start :] + 1).clip(min=0)
-        loadings = self._branch_loadings(volts_pu, flows, measured)
+        missed_amps = self._missed_amps(volts_pu, flows, measured)
+        loadings = self._branch_loadings(volts_pu, flows, measured, missed_amps)
+        pickups = linear.pickups.loadings(flows / volts_pu[linear.first_bus], missed_amps)
         reading = self.table.reading(
+            state,
             feeds(self.network, state).keys(),
             volts_pu[linear.node_bus, linear.node_phase],
-            np.concatenate([loadings, measured[len(small_table.branches) :]]),
+            np.concatenate([loadings, measured[len(small_table.branches) :], pickups]),
         )
         stress = np.where(self.judges, reading.stress, reading.stress.clip(max=0))
         return replace(reading, converged=reading.converged and small.converged, stress=stress)
 
-    def _branch_loadings(self, volts_pu: Floats, flows: Complexes, measured: Floats) -> Floats:
-        linear = self._linear
+    def _missed_amps(self, volts_pu: Floats, flows: Complexes, measured: Floats) -> Floats:
+        """By edge: how much more current the reduced circuit has than the linear model."""
         mean_kva = np.zeros((len(self._span_rows), 3), dtype=complex)
         np.add.at(mean_kva, self._span_of, flows[self._span_edges] * self._span_shares[:, None])
         span_amps = (np.abs(mean_kva) / volts_pu[self._span_buses]).max(axis=1) * np.sqrt(3) / self._span_kv
         missed_amps = np.zeros(len(flows))
         missed_amps[self._span_edges] = (measured[self._span_rows] - span_amps)[self._span_of]
+        return missed_amps
+
+    def _branch_loadings(self, volts_pu: Floats, flows: Complexes, measured: Floats, missed_amps: Floats) -> Floats:
+        linear = self._linear
         edges = linear.branch_edge
         per_phase = np.abs(flows[edges]) / volts_pu[linear.first_bus[edges]] * linear.branch_per_kva
         loadings: Floats = per_phase.max(axis=1, initial=0.0) + missed_amps[edges] / self._limit_amps

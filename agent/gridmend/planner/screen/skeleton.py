@@ -141,6 +141,8 @@ class Skeleton:
             capacitors={name: bank for name, bank in whole.capacitors.items() if name in self._named},
             regulators={name: regulator for name, regulator in whole.regulators.items() if name in self.branches},
             ders=units,
+            relays={},
+            fault_ratings={},
             zones=tuple(
                 replace(zone, switches=tuple(name for name in zone.switches if name in switches), loads=(), ders=())
                 for zone in whole.zones

@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from gridmend.grid.limits import Reading
+from gridmend.grid.limits import Gap, Reading
 from gridmend.planner.arcs import Arc, path_to
 from gridmend.planner.backfeeding import backfeeding_arcs
 from gridmend.planner.linear.flow import Gradient, LinearFlow, loading_gradient, worst_of_each
@@ -47,7 +48,7 @@ class Cuts:
         """Corrects the limits that this reading breaks. True if that changes what Stage 1 may choose."""
         if reading.converged:
             self._has_solved.update(choice.feeding.values())
-        if self._blames_backfeeding(choice):
+        if self._protection_reach(choice, reading.gaps) or self._blames_backfeeding(choice):
             return True
         if not np.isfinite(reading.stress).any():  # perhaps for want of voltage
             return self.voltages.watch([self.voltages.lowest_in(choice.state)])
@@ -59,7 +60,38 @@ class Cuts:
         # Currents measured at a wrong voltage say little about the currents at a right one, so voltages go first.
         if voltages and self._correct_voltages(choice, {limit: excess[limit] for limit in low or voltages}):
             return True
-        return self.ratings.tighten(choice.flows, reading, [limit for limit in broken if limit not in voltages])
+        ratings = [limit for limit in broken if limit not in voltages]
+        sensitive = [limit for limit in ratings if not self.ratings.has_row_for(limit)]
+        for limit in sensitive:
+            self._sensitive_group(choice, reading, limit)
+        others = [limit for limit in ratings if limit not in sensitive]
+        return self.ratings.tighten(choice.flows, reading, others) or bool(sensitive)
+
+    def _ways_to(self, choice: Choice, gaps: Iterable[Gap]) -> list[list[Arc]]:
+        """The arcs that feed each gap's block, less those ways that lead through another of them."""
+        blocks = {self._milp.scope.block_of.get(gap.zone) for gap in gaps}
+        ways = (list(path_to(choice.feeding, block)) for block in choice.feeding if block in blocks)
+        return [way for way in ways if blocks.isdisjoint(arc.child for arc in way[1:])]
+
+    def _protection_reach(self, choice: Choice, gaps: Iterable[Gap]) -> bool:
+        """Fault current depends only on the way from the source, so no state may feed that block that way."""
+        present = self._milp.arcs.present
+        ways = [way for way in self._ways_to(choice, gaps) if any(present.get(arc.child) != arc for arc in way)]
+        for way in ways:
+            self._milp.forbid(way)
+        return bool(ways)
+
+    def _sensitive_group(self, choice: Choice, reading: Reading, limit: int) -> None:
+        """While it feeds what its roomiest group would not see, a relay carries only what this group allows."""
+        relay, rule = self._network.relays[self._table.limits[limit].subject], self._verifier.protection
+        roomy = replace(choice.state, groups={**reading.groups, relay.name: relay.roomiest_group})
+        ways = self._ways_to(choice, rule.gaps(roomy) if rule else ())
+        self.has_guessed |= len(relay.groups) > 2 or not ways
+        gradient = loading_gradient(self._linear, self._start, choice.flows, limit)
+        allowed_share = (1 + self._verifier.allowed[limit]) / (1 + reading.stress[limit])
+        most = gradient.along(choice.flows) * allowed_share - OVERSHOOT
+        for way in ways or [[]]:
+            self._require_if([self._milp.used[arc] for arc in way], [], self._flows.terms_for(gradient.weights), most)
 
     def _blames_backfeeding(self, choice: Choice) -> bool:
         if is_to_blame := not self._backfeeding.isdisjoint(choice.feeding.values()):
@@ -126,6 +158,8 @@ class Cuts:
 
     def sagged(self, choice: Choice, reading: Reading) -> bool:
         """For a state on the way to this choice, whose voltage sagged further than the final one's."""
+        if reading.gaps:
+            return False
         shortfall = (reading.stress - self._verifier.allowed)[: len(self._table.nodes)]
         low = worst_of_each(self._linear, shortfall, self.ratings.paths)
         self.has_guessed = True
@@ -138,7 +172,8 @@ class Cuts:
             self.has_guessed = True
             return self._lower(choice, {shortfall.limit: shortfall.lack})
         self._shortfalls += 1
-        if self._shortfalls > _EXACT_CUTS:  # blunter, since it binds whatever loads come, but it ends the search sooner
+        # Blunter, since it binds whatever loads come, but it ends the search sooner.
+        if self._shortfalls > _EXACT_CUTS and self.ratings.has_row_for(shortfall.limit):
             self.has_guessed = True
             return self.ratings.reserve(choice.flows, shortfall.limit, shortfall.lack)
         self._cut_combination(choice, shortfall)

@@ -19,7 +19,8 @@ from gridmend.planner.stage1.cuts import Cuts
 from gridmend.planner.stage1.flows import Flows
 from gridmend.planner.stage1.model import TopologyModel
 from gridmend.planner.target import Shortfall, Target
-from gridmend.planner.verify.verifier import Failure, Verifier
+from gridmend.planner.verify.trial import Failure
+from gridmend.planner.verify.verifier import Verifier
 
 # The search is bounded by counts rather than seconds, which keeps plans repeatable.
 _WORK = 65_000  # in simplex iterations; sending a row to HiGHS counts as one
@@ -76,7 +77,7 @@ class Stage1:
         if found is None:
             return None
         self._choice, reading = self._with_more_margin(found[0]) or found
-        return Target(self._choice.state, self._choice.value, reading)
+        return Target.of(self._choice.state, self._choice.value, reading)
 
     def may_do_better(self, value: float) -> bool:
         """Whether the last solve ran out of nodes while much better states were still open."""

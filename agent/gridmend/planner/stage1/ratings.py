@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from gridmend.grid.limits import Flags, Floats, Reading
+from gridmend.grid.network import Network
+from gridmend.grid.snapshot import Snapshot
 from gridmend.planner.islands import lasting_kw
-from gridmend.planner.linear.flow import LinearFlow, loading_gradient, loadings, worst_of_each
+from gridmend.planner.linear.flow import LinearFlow, loading_gradient, loadings, phases_of_limit, worst_of_each
 from gridmend.planner.linear.forest import Complexes
 from gridmend.planner.linear.network import LinearNetwork
 from gridmend.planner.milp import Variable
@@ -22,7 +25,7 @@ _NEARLY_BROKEN = 0.9
 class Ratings:
     def __init__(self, linear: LinearNetwork, verifier: Verifier, milp: TopologyModel, flows: Flows) -> None:
         self._linear, self._table, self._verifier, self._milp = linear, linear.table, verifier, milp
-        self._start = settled = milp.arcs.settled
+        self._start = settled = _in_roomiest_groups(linear.network, milp.arcs.settled)
         self._first = self._table.overloads.start  # the ratings are numbered from here in the limit table
         self._flows, self.paths = flows, flows.paths()
         self.idle_flows = LinearFlow(linear, settled).flows
@@ -45,9 +48,10 @@ class Ratings:
                 self._milp.require(terms, at_most=max(most_kw, self.idle_flows[edges].sum().real + 1e-3))
 
     def _caps(self) -> Floats:
-        """The linear loading that each rating allows. Leaving things as they are is always allowed."""
+        """The linear loading that each rating allows. Leaving things as they are is allowed, but for a relief."""
         true_caps = 1 + self._verifier.allowed[self._first :] - self._reserve
-        caps: Floats = np.maximum(true_caps / self._true_per_linear, self._idle + 1e-6)
+        as_it_is = np.where(self._verifier.to_relieve[self._first :], 0.0, self._idle + 1e-6)
+        caps: Floats = np.maximum(true_caps / self._true_per_linear, as_it_is)
         return caps
 
     def _worst(self, flows: Complexes, share: float) -> dict[int, float]:
@@ -58,10 +62,18 @@ class Ratings:
 
     def anticipate(self, flows: Complexes, share: float = _LIKELY_TO_BIND) -> None:
         """Adds the ratings that these flows load heavily, where a plan can change that."""
-        edges = self._linear.branch_edge
         limits = [limit for limit in self._worst(flows, share) if limit not in self._room]
-        rows = {limit: limit - self._first for limit in limits}
-        self._add([limit for limit, row in rows.items() if row >= len(edges) or self.paths[edges[row], 0]], flows)
+        self._add(filter(self._can_change, limits), flows)
+
+    def _can_change(self, limit: int) -> bool:
+        subject, linear = self._table.limits[limit].subject, self._linear
+        return subject in linear.network.formers or bool(self.paths[linear.edge.get(subject, 0), 0])
+
+    def has_row_for(self, limit: int) -> bool:
+        """Of a relay's setting groups, only the one that lets most load through binds every state."""
+        return limit < self._table.pickups.start or bool(
+            self._table.in_force(self._start)[limit - self._table.pickups.start]
+        )
 
     def screen(self, flows: Complexes) -> bool:
         """Adds the ratings that these linear flows break. True if they broke any."""
@@ -78,9 +90,8 @@ class Ratings:
             row = limit - self._first
             if limit not in self._room:
                 self._room[limit] = milp.variable(0, None)
-            is_branch = self._table.limits[limit].kind == "overload"
             spare = (float(self._idle[row] < _NEARLY_BROKEN), milp.margin)
-            for phase in np.flatnonzero(self._linear.branch_per_kva[row]).tolist() if is_branch else [None]:
+            for phase in phases_of_limit(self._linear, limit) or (None,):
                 gradient = loading_gradient(self._linear, self._start, flows, limit, phase)
                 milp.require([*self._flows.terms_for(gradient.weights), spare, (-1, self._room[limit])], at_most=0)
         for limit, room in self._room.items():
@@ -116,6 +127,11 @@ class Ratings:
         self._reserve[row] = kept + lack + 3 * OVERSHOOT
         self._add([limit], flows)
         return bool(loading > self._caps()[row])
+
+
+def _in_roomiest_groups(network: Network, state: Snapshot) -> Snapshot:
+    free = {name: it.roomiest_group for name, it in network.grouped.items() if not state.why_inoperable(network, name)}
+    return replace(state, groups={**state.groups, **free})
 
 
 def _ratios(true: Floats, linear: Floats) -> Floats:

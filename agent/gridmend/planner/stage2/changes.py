@@ -8,8 +8,8 @@ from gridmend.grid.banks import is_split, poles_of, split_banks
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Purpose
 from gridmend.grid.snapshot import Position, Snapshot
-from gridmend.grid.topology import fed_through, feeds
-from gridmend.planner.verify.verifier import Move
+from gridmend.grid.topology import fed_through, feeds, rerouted_zones
+from gridmend.planner.verify.trial import Move
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +42,7 @@ class Changes:
         end = _with_whole_banks(network, start, end)
         self._network, self.start, self.end, self._to_normal = network, start, end, to_normal
         self.was, self.will_be = feeds(network, start), feeds(network, end)
-        self.undisturbed: set[int] = set()
-        for zone, feed in self.will_be.items():
-            above = network.switches[feed.switch].across(zone) if feed.switch else None
-            if self.was.get(zone) == feed and (above is None or above in self.undisturbed):
-                self.undisturbed.add(zone)
+        self.undisturbed = self.will_be.keys() - rerouted_zones(network, start, end)
 
     def parent_zone(self, zone: int) -> int | None:
         switch = self.will_be[zone].switch

@@ -19,6 +19,13 @@ _MAX_NEW_LIMITS = 40
 _SEARCH_POINTS = np.linspace(0, 1, 200) ** 2
 
 
+def all_at_once(start: Snapshot, end: Snapshot, at_s: float) -> Snapshot:
+    """The final state, with all that it restores picked up at this time."""
+    loads = sorted(start.outage.intersection(start.dark_since) - end.dark_since.keys())
+    pickups = {load: Pickup(at_s, at_s - start.dark_since[load]) for load in loads}
+    return replace(end, now_s=at_s, pickups={**start.pickups, **pickups})
+
+
 class Headroom:
     """Each row is a limit on one phase. It agrees with AC power flow at the settled state and at the cold peak."""
 
@@ -34,9 +41,8 @@ class Headroom:
         self._spare: Floats = np.zeros(0)  # with none of these loads on
         self.gain: Floats = np.zeros(0)  # cold load counts for more than its size, as losses rise with its square
         if self.loads and target.reading.converged and self.curve.peak > self.curve.settled:
-            pickups = {load: Pickup(at_s, at_s - start.dark_since[load]) for load in self.loads}
-            all_at_once = replace(end, now_s=at_s, pickups={**start.pickups, **pickups})
-            self._add_rows(all_at_once, self._stress_at_peak(all_at_once))
+            peak = all_at_once(start, end, at_s)
+            self._add_rows(peak, self._stress_at_peak(peak))
 
     def _stress_at_peak(self, state: Snapshot) -> Floats:
         """The linear model's estimate, checked in AC power flow only if that comes near a limit."""
@@ -48,7 +54,7 @@ class Headroom:
         estimate: Floats = self._settled.stress + rise
         if (estimate + rise.clip(min=0) <= self._verifier.allowed).all():
             return estimate
-        reading = self._verifier.probe(state)
+        reading = self._verifier.probe(state, may_regroup=False)
         return reading.stress if reading.converged else estimate
 
     def _factors(self, state: Snapshot) -> Floats:
@@ -82,7 +88,7 @@ class Headroom:
         """Tightens by the error that AC power flow measured in this state. False if cold load does not explain it."""
         excess = reading.stress - self._verifier.allowed
         worst = int(excess.argmax())
-        if self.curve.peak == self.curve.settled:
+        if self.curve.peak == self.curve.settled or reading.gaps:
             return False
         if worst not in self.limits:
             self._add_rows(state, np.where(np.arange(len(excess)) == worst, reading.stress, -np.inf))

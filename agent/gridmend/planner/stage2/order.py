@@ -14,7 +14,7 @@ from gridmend.grid.topology import supply_path
 from gridmend.planner.milp import Deadline, Expression, Solver
 from gridmend.planner.objective import PlanObjective
 from gridmend.planner.stage2.changes import Changes, Section
-from gridmend.planner.verify.verifier import Move
+from gridmend.planner.verify.trial import Move
 
 _MAX_NODES = 200
 

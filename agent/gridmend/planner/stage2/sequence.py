@@ -1,8 +1,10 @@
 """Stage 2: turns a final state into timed steps, each verified in AC power flow."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 from gridmend.dss.controls import ControlState
 from gridmend.grid.limits import Reading
@@ -13,11 +15,13 @@ from gridmend.planner.linear.network import LinearNetwork
 from gridmend.planner.milp import Deadline
 from gridmend.planner.objective import PlanObjective
 from gridmend.planner.stage2.changes import Changes, Section, retiring_standby
-from gridmend.planner.stage2.headroom import Headroom
+from gridmend.planner.stage2.headroom import Headroom, all_at_once
 from gridmend.planner.stage2.order import Job, Ordering
+from gridmend.planner.stage2.setting_groups import attempt_in_groups, change_groups, put_groups_back
 from gridmend.planner.stage2.timing import Staging, Timing
 from gridmend.planner.target import Shortfall, Target
-from gridmend.planner.verify.verifier import Failure, Mark, Move, Trial, Verifier
+from gridmend.planner.verify.trial import Failure, Mark, Move, Trial
+from gridmend.planner.verify.verifier import Verifier
 
 _MAX_RETIMINGS = 4
 _MAX_REORDERINGS = 4
@@ -33,6 +37,12 @@ class Outcome:
     end: Snapshot
     reading: Reading  # of the end state, settled
     controls: ControlState
+    mark: Mark  # after the last step
+    breaks: tuple[str, ...] = ()  # why a transfer between listed switches is not a closed one
+
+    @classmethod
+    def at(cls, mark: Mark) -> Self:
+        return cls(mark.steps, mark.snapshot, mark.reading, mark.controls, mark)
 
 
 @dataclass(frozen=True)
@@ -65,6 +75,14 @@ class Stage2:
         # Without local controls an order seldom fails, and the whole model is quick.
         self._rehearser = rough if verifier.whole.controls.targets else verifier
 
+        self._is_last_leg = True
+
+    def from_there(self, mark: Mark, *, is_last_leg: bool) -> "Stage2":
+        """One that goes on from these steps."""
+        later = copy.copy(self)
+        later._isolated, later.start, later._is_last_leg = mark, mark.snapshot, is_last_leg
+        return later
+
     def _changes(self, end: Snapshot) -> Changes:
         return Changes(self._network, self.start, end, to_normal=self._to_normal)
 
@@ -74,9 +92,21 @@ class Stage2:
         sections = changes.sections(held=())
         commands = len(sections) + len({move for section in sections for move in section.opens})
         first_s = self.start.now_s + commands * self._network.site.policy.step_s
+        target = self._grouped_for_cold_load(target, first_s)
         headroom = Headroom(self._linear, self._rough, self.start, target, first_s)
         timing = Timing(self._network, changes, headroom, self._objective, first_s)
         return Draft(target, headroom, timing, timing.shortfall(), is_stopgap)
+
+    def _grouped_for_cold_load(self, target: Target, at_s: float) -> Target:
+        """A setting group that carries the cold load is better than a wait for it to decay."""
+        if not self._network.grouped or target.state.dark_since == self.start.dark_since:
+            return target
+        groups = self._rough.probe(all_at_once(self.start, target.state, at_s)).groups
+        if groups == target.state.groups:
+            return target
+        state = replace(target.state, groups=groups)
+        reading = self._rough.probe(state, may_regroup=False)
+        return target if self._rough.complaint(reading) else Target(state, target.value, reading)
 
     def realise(self, draft: Draft) -> Outcome | Failure:
         for _ in range(_MAX_RETIMINGS):
@@ -115,13 +145,13 @@ class Stage2:
         for _ in range(_MAX_REORDERINGS):
             if (jobs := ordering.solve()) is None:
                 break
-            trial, number, failed = self._attempt(jobs, self._rehearser)
+            trial, number, failed = self._attempt(jobs, changes.end, self._rehearser)
             is_doubtful = failed is None or (failed.reading and self._rehearser.may_be_wrong(failed.reading))
             if is_doubtful and self._rehearser is not self._verifier:
-                trial, number, failed = self._attempt(jobs, self._verifier)
+                trial, number, failed = self._attempt(jobs, changes.end, self._verifier)
             if failed is None:
                 later = sorted((section for section in sections if turn[section]), key=turn.__getitem__)
-                return self._finish(trial, later, headroom), False
+                return self._finish(trial, changes.end, later, headroom), False
             failure = failed
             is_set = not any(job.moves[0].purpose == "voltage" for job in jobs[number:])
             if is_set and self._corrects(headroom, trial, failed, trial.next_s):
@@ -131,12 +161,12 @@ class Stage2:
             ordering.forbid(jobs[:number], jobs[number])
         return failure, False
 
-    def _attempt(self, jobs: Sequence[Job], verifier: Verifier) -> tuple[Trial, int, Failure | None]:
+    def _attempt(self, jobs: Sequence[Job], end: Snapshot, verifier: Verifier) -> tuple[Trial, int, Failure | None]:
         """The trial as far as it got, with the number of the job that failed and why, if one did."""
         trial = Trial(verifier)
         trial.rewind(self._isolated)
         for number, job in enumerate(jobs):
-            if failure := next(filter(None, map(trial.attempt, job.moves)), None):
+            if failure := attempt_in_groups(self._network, trial, job.moves, end):
                 return trial, number, failure
         return trial, 0, None
 
@@ -159,19 +189,21 @@ class Stage2:
             operate(self._network, before, failure.move.device, failure.move.action), failure.reading
         )
 
-    def _finish(self, trial: Trial, later: Sequence[Section], headroom: Headroom) -> Outcome | Failure:
+    def _finish(self, trial: Trial, end: Snapshot, later: Sequence[Section], headroom: Headroom) -> Outcome | Failure:
         waiting = list(later)
         while waiting and not self._deadline.passed():
             section = self._next_pickup(trial, waiting, headroom)
             waiting.remove(section)
+            change_groups(self._network, trial, end)
             if not self._pick_up(trial, section, headroom):
                 waiting = [other for other in waiting if not other.lies_beyond(section)]
-        if self._to_normal:
-            mark = trial.mark()
-            if any(map(trial.attempt, retiring_standby(self._network, trial.snapshot))):
-                trial.rewind(mark)
+        change_groups(self._network, trial, end)
+        if self._to_normal and self._is_last_leg:
+            trial.attempt_all(retiring_standby(self._network, trial.snapshot))
             self._hand_back(trial)
-        return trial.finish() or Outcome(tuple(trial.steps), trial.snapshot, trial.reading, trial.mark().controls)
+            put_groups_back(self._network, trial)
+        mark = trial.mark()
+        return trial.finish() or Outcome(mark.steps, mark.snapshot, trial.reading, trial.mark().controls, mark)
 
     def _next_pickup(self, trial: Trial, waiting: Sequence[Section], headroom: Headroom) -> Section:
         """The first to fit, of those that compete with none before them: each feeder keeps its own order."""
@@ -212,6 +244,4 @@ class Stage2:
                 moves.insert(0, Move(device, "tap", "normalise", why, regulator.normal_tap))
             elif (capacitor := network.capacitors.get(device)) and not capacitor.has_control:
                 moves.insert(0, Move(device, "close" if capacitor.normally_closed else "open", "normalise", why))
-            mark = trial.mark()
-            if any(map(trial.attempt, moves)):
-                trial.rewind(mark)
+            trial.attempt_all(moves)

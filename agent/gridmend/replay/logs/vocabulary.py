@@ -61,7 +61,7 @@ VALUE_FIELDS = {
     "der-status": "available",
     "measurement": "p_kw",
 }
-NUMBER_FIELDS = ("p_kw", "q_kvar", "p_max_kw", "energy_kwh", "tap")
+NUMBER_FIELDS = ("p_kw", "q_kvar", "p_max_kw", "energy_kwh", "tap", "group")
 FLAG_FIELDS = ("lockout", "remote", "tagged", "seen", "available", "running")
 FIELDS = (*NUMBER_FIELDS, *FLAG_FIELDS, "state", "cause")
 FLAGS = dict.fromkeys(["true", "yes", "y", "1", "on", "wahr", "vrai"], True) | dict.fromkeys(
@@ -84,6 +84,9 @@ def message_in(row: Mapping[str, str], spelling: Spelling) -> tuple[str, Fields]
     event, value = row.get("event", ""), row.get("value", "")
     if not event:
         event, value = value or row.get("state", ""), ""
+    if word(event) in ("group", "setting-group"):
+        is_good = word(row.get("quality", "good")) in GOOD_QUALITY
+        return "switch-status", {"group": spelling.number(value or row.get("group", "")) if is_good else 0}
     if word(event) in KINDS:
         kind, fields = KINDS[word(event)], Fields()
     elif word(event) in EVENTS:

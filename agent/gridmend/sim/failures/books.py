@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
-from gridmend.grid.snapshot import Pickup
+from gridmend.grid.snapshot import Pickup, Snapshot
 from gridmend.messages.inbound import Cause, Operator
-from gridmend.sim.failures.graph import Graph
+from gridmend.sim.failures.graph import Closed, Graph
 from gridmend.sim.failures.heard import Fact
 from gridmend.sim.field import Field
 from gridmend.sim.plant import Change
@@ -47,6 +47,7 @@ class Books:
         self.normal = dict(self.closed)
         self.resting = dict(self.closed)  # as planned switching has left it
         self.as_others_left_it = dict(self.closed)
+        self.groups_left: dict[str, int] = {}  # the setting groups at that time
         self.fed = self.graph.fed(self.closed)
         self._last_feed = dict(self.fed)
         self.lit = self.loads_lit(self.closed)
@@ -119,6 +120,26 @@ class Books:
             dark = self.network.zones_of(element).difference(self.fed)
             self.outages.append(Outage(element, "repaired", self._agenda.now_s, dark, fault=element))
 
+    def excuse_opening(self, device: str) -> None:
+        """The agent asked for it, so it is no reason of its own for anything to stay dark."""
+        self.outages = [it for it in self.outages if (it.device, it.at_s) != (device, self._agenda.now_s)]
+
+    def wiring(self, closed: Closed) -> Snapshot:
+        """With the field's own taps, setting groups and idle generation."""
+        network, true = self.network, self.field.snapshot
+        switched = closed.keys() - network.formers.keys() - network.sources.keys()
+        moved = {name for name in switched if closed[name] != self.normal[name] or name in true.commanded}
+        return Snapshot(
+            now_s=self._agenda.now_s,
+            positions={name: "closed" if closed[name] else "open" for name in sorted(moved)},
+            taps=true.taps,
+            groups=true.groups,
+            commanded=true.commanded,
+            running=frozenset(name for name in network.formers if closed[name]),
+            lost_sources=frozenset(name for name in network.sources if self.normal[name] and not closed[name]),
+            generation_off=true.generation_off,
+        )
+
     def begin_afresh(self) -> None:
         """All is back to normal, which ends the return and the incident's history."""
         self.outages, self.afresh_s = self.holding, self._agenda.now_s
@@ -152,7 +173,7 @@ class Books:
             self.progress_s = now_s
             return
         self.moved_s[change.device] = self.disturbed_s = now_s
-        self.as_others_left_it = dict(self.closed)
+        self.as_others_left_it, self.groups_left = dict(self.closed), dict(self.field.snapshot.groups)
         if change.target:
             self.restored.clear()
         if not change.closed:

@@ -83,6 +83,15 @@ class Crews:
         if is_safe and not books.closed[device] and not self._gateway.moving:
             self._move(device, True)
 
+    def carry_out(self, device: str, *, closed: bool) -> None:
+        """A step of the agent's order. The switch has no contacts to report it, so the operator must."""
+        self.has_moved_a_tie = True
+        self._gateway.publish()
+        said = self._field.move_by_hand(device, closed, self._agenda.now_s)
+        self._gateway.publish([message for message in said if message.device != device])
+        (self.opened.discard if closed else self.opened.add)(device)
+        self._books.excuse_opening(device)
+
     def _move(self, device: str, closed: bool) -> None:
         self.has_moved_a_tie |= not (self._books.resting[device] and self._books.normal[device])
         self._gateway.publish()

@@ -28,6 +28,8 @@ _BATCHES = Channel(
 _MAPS: dict[Signal, str | None] = {
     "position": "double-point",
     "command": "double-command",
+    "group": None,
+    "group-command": None,
     "p-kw": None,
     "q-kvar": None,
 }
@@ -51,6 +53,8 @@ def _signals(network: Network, equipment: Equipment, name: str) -> Iterator[Sign
     yield from ("position", "remote", "tagged")
     if switch.remote:
         yield "command"
+    if name in network.grouped:
+        yield from ("group", "group-command")
     if switch.protective:
         yield from ("p-kw", "q-kvar", "single-pole")
     yield from ("lockout", "underfrequency", "load-shed", "loss-of-source")

@@ -23,6 +23,8 @@ class Excuse(StrEnum):
     LOOKS_LIKE_ISOLATION = "looks-like-isolation"  # a hand opened a switch beside the faulted area, around a trip
     SILENT_RUN_ON = "silent-run-on"  # nothing said that an inverter had outlasted the trip
     DISTURBED_TRANSFER = "disturbed-transfer"  # a mishap, a gap or somebody else's move delayed it
+    DISTURBED_LOOP = "disturbed-loop"  # the agent was cut off, or neither of the loop's switches could be commanded
+    UNDONE_LOOP = "undone-loop"  # a switch opened unseen or late, and the agent had opened the loop's other one
     UNMEASURED_LOAD = "unmeasured-load"  # the load had grown since it could last be measured
 
 

@@ -52,7 +52,7 @@ def expect_restoration(world: World, kind: str) -> None:
         cuts = books.graph.edge(zones) - {name for name in books.graph.edge(zones) if network.zones_of(name) <= zones}
         after = books.closed | dict.fromkeys(cuts, False) | {device: True}
         gained_kw = sum(network.loads[load].kw for load in books.loads_lit(after) - books.lit)
-        if gained_kw >= least_kw and world.judge.loading.has_room_for(after):
+        if gained_kw >= least_kw and world.judge.loading.has_room_for(after) and world.judge.reach.has_room_for(after):
             names = sorted(network.zones[zone].name for zone in zones)
             world.log.fail(kind, f"{names} stay dark, although closing {device} would bring back {gained_kw:.0f} kW")
             return
@@ -128,6 +128,11 @@ def _is_moot(world: World, outage: Outage) -> bool:
 def astray(world: World) -> list[str]:
     books = world.books
     switched = {name for name, closed in books.closed.items() if closed != books.resting[name]}
+    switched.update(
+        name
+        for name, it in world.network.grouped.items()
+        if world.field.snapshot.group(world.network, name) != it.normal_group
+    )
     return sorted(switched.difference(world.network.capacitors) | world.field.snapshot.commanded)
 
 
@@ -136,7 +141,7 @@ def leftover_alarms(world: World, state: State) -> list[str]:
     alarms = [
         alarm
         for alarm in state.alarms
-        if alarm.code != "overload" or world.judge.loading.has_room_for(world.books.closed)
+        if alarm.code not in ("overload", "overload-foreseen") or world.judge.loading.has_room_for(world.books.closed)
     ]
     return [f"{alarm.code} {alarm.device or ''}" for alarm in alarms]
 

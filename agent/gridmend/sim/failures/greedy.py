@@ -6,12 +6,13 @@ What it cannot finish goes to the real planner.
 from collections.abc import Iterator, Sequence
 
 from gridmend.grid.isolation import barred_zones, faulted_area, switches_to_isolate
-from gridmend.grid.plan import DarkArea, Plan, Step
+from gridmend.grid.plan import CrewOrder, DarkArea, Plan, Step
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, feeds, spread
 from gridmend.planner import Planner
 from gridmend.planner.verify import unknown_positions
-from gridmend.planner.verify.verifier import Move, Trial, Verifier
+from gridmend.planner.verify.trial import Move, Trial
+from gridmend.planner.verify.verifier import Verifier
 
 
 class GreedyPlanner:
@@ -20,6 +21,12 @@ class GreedyPlanner:
 
     def check(self, snapshot: Snapshot, steps: tuple[Step, ...]) -> list[str]:
         return self._planner.check(snapshot, steps)
+
+    def plan_crew(self, snapshot: Snapshot) -> CrewOrder | None:
+        return self._planner.plan_crew(snapshot)
+
+    def plan_relief(self, snapshot: Snapshot) -> Plan:
+        return self._planner.plan_relief(snapshot)
 
     def plan(self, snapshot: Snapshot) -> Plan:
         trial = self._isolated(snapshot)
@@ -136,8 +143,4 @@ class GreedyPlanner:
 
 def _attempt(trial: Trial, moves: Sequence[Move]) -> bool:
     """Take all the moves, or none."""
-    mark = trial.mark()
-    if any(trial.attempt(move) for move in moves):
-        trial.rewind(mark)
-        return False
-    return True
+    return trial.attempt_all(moves) is None

@@ -41,7 +41,7 @@ def locate_after(world: World, element: str, delay_s: float) -> None:
 
 
 def located_fault(world: World, element: str) -> None:
-    strike(world, element)
+    strike(world, element, fault=Fault(kind="phase") if len(world.books.struck_s) % 3 == 2 else BOLTED)
     locate_after(world, element, world.random.choice([0, 0, 3, 20, 60]))
 
 

@@ -5,16 +5,19 @@ from functools import partial
 from typing import NamedTuple
 
 from gridmend.messages.inbound import Inbound, Measurement, Operator
-from gridmend.messages.outbound import Command
+from gridmend.messages.outbound import Command, PlanMessage
 from gridmend.sim.failures.books import Books, Outage
 from gridmend.sim.failures.excuses import Excuse, Excuses
 from gridmend.sim.failures.heard import Fact, Heard
 from gridmend.sim.failures.loading import Loading
+from gridmend.sim.failures.loops import Loops
+from gridmend.sim.failures.reach import Reach
 from gridmend.sim.failures.transcript import Transcript
 from gridmend.sim.field import Field
 
 CLOSING = ("close", "start")
 REQUEST_LIFE_S = 60.0
+QUIET_S = 30.0
 
 
 class Breach(NamedTuple):
@@ -31,6 +34,8 @@ class Judge:
         self.books, self.heard = Books(field), Heard(latching)
         self.excuses = Excuses(self.books, self.heard)
         self.loading = Loading(self.books, self.excuses)
+        self.reach, self.loops = Reach(self.books), Loops(self.books, self.excuses)
+        self.reliefs: set[str] = set()  # the ids of such plans
         self._is_new_supply, self._last_sent_s = False, 0.0
         self._requests: set[Operator] = set()
 
@@ -46,6 +51,17 @@ class Judge:
             # What comes in the very instant of a command, but after it, came too late for it.
             self.heard.take(message, sent_s, max(self._agenda.now_s, self._last_sent_s + 1e-5))
 
+    def on_plan(self, plan: PlanMessage) -> None:
+        """A plan that says that it holds for the hours ahead is held to that, unless it was disturbed."""
+        if plan.kind == "relief":
+            self.reliefs.add(plan.plan_id)
+        if plan.status == "completed" and plan.steps and plan.outlook and plan.outlook.holds:
+            is_undisturbed = self.books.disturbed_s < self._agenda.now_s - plan.steps[-1].at_s - QUIET_S
+            if (is_undisturbed or not self.excuses.for_positions(plan.steps[-1].device)) and (
+                broken := self.loading.overload_ahead(plan.outlook.hours)
+            ):
+                self._transcript.fail("outlook", f"plan {plan.plan_id} says that it holds, and there will be {broken}")
+
     def on_sending(self, command: Command) -> None:
         self.excuses.sent_s = self._last_sent_s = command.ts_s
         self.books.forget_lapsed()
@@ -56,14 +72,21 @@ class Judge:
         """False if the move would close a loop through no fault of the agent's, and a synchronism check stops it."""
         books, device = self.books, command.device
         self.excuses.sent_s = command.ts_s
-        self._is_new_supply = device in self._network.regulators or device in self._network.capacitors
+        self._is_new_supply = (
+            device in self._network.regulators or device in self._network.capacitors or command.action == "group"
+        )
         if self._is_new_supply:
             return True
         after = books.closed | {device: command.action in CLOSING}
         if command.action not in CLOSING:
-            self._rule(command, self._interruptions(device, books.lit - books.loads_lit(after)))
+            self._rule(command, self._interruptions(command, books.lit - books.loads_lit(after)))
             return True
         if books.graph.loops(after) > max(books.graph.loops(books.closed), books.graph.loops(books.normal)):
+            if self.loops.may_close(device):
+                self._transcript.note(f"LOOP closes at {device}")
+                self._is_new_supply = True
+                self._agenda.after(self.loops.begin(device), partial(self._time_loop, command))
+                return True
             text = "a loop is closed, or two sources are joined"
             self._rule(command, [Breach("rule-2-loop", text, self.excuses.for_positions(device))])
             return False
@@ -82,6 +105,31 @@ class Judge:
         if self._is_new_supply and has_held and (broken := self.loading.overload()):
             self._rule(command, [Breach("rule-3-limit", broken, self.excuses.for_positions(command.device))])
             books.as_others_left_it = dict(books.closed)
+        if has_held and (self._is_new_supply or self.loops.has_just_ended()):
+            self._judge_reach(command)
+
+    def after_an_errand(self, errand: Command, as_others_left_it: dict[str, bool]) -> None:
+        """A crew has done what the agent's order said."""
+        if errand.action == "close":
+            self.books.as_others_left_it = as_others_left_it
+            if broken := self.loading.overload():
+                self._rule(errand, [Breach("rule-3-limit", broken, self.excuses.for_positions(errand.device))])
+            self._judge_reach(errand)
+            self.books.as_others_left_it = dict(self.books.closed)
+
+    def _judge_reach(self, command: Command) -> None:
+        if unseen := self.reach.blind_spot(self.books.groups_left):
+            self._rule(command, [Breach("rule-12-blind-spot", unseen, self.excuses.for_positions(command.device))])
+            self.books.as_others_left_it, self.books.groups_left = (
+                dict(self.books.closed),
+                dict(self._field.snapshot.groups),
+            )
+
+    def _time_loop(self, command: Command) -> None:
+        if self.loops.is_overdue(command):
+            self._rule(command, [Breach("rule-2-lasting-loop", "its loop is still closed", self.loops.excuse())])
+        if self.loops.stands():
+            self._agenda.after(self.loops.limit_s, partial(self._time_loop, command))
 
     def _rule(self, command: Command, breaches: Iterable[Breach]) -> None:
         for kind, text, excuse in breaches:
@@ -109,15 +157,23 @@ class Judge:
                 excuse = None if self.excuses.knew(breaker, "not-all-open", since_s) else Excuse.UNHEARD
                 yield Breach("unknown-extent", f"{breaker} has locked out without opening every pole", excuse)
 
-    def _interruptions(self, device: str, lost: set[str]) -> Iterator[Breach]:
-        books = self.books
+    def _interruptions(self, command: Command, lost: set[str]) -> Iterator[Breach]:
+        books, device = self.books, command.device
+        if lost and self.excuses.grant(self.loops.excuse_for_opening_both(device)):
+            return
         if again := lost & books.restored:
             is_late = self._agenda.now_s > self.excuses.sent_s + self._network.site.policy.operate_timeout_s
             excuse = Excuse.LATE_OPENING if is_late else self.excuses.for_positions(device)
             yield Breach("rule-5-interrupted-again", f"{min(again)} is interrupted again", excuse)
         if device in lost:
             yield Breach("rule-6-shed", "healthy load is shed", self.excuses.for_positions(device))
-        if lost and not books.cold and not books.moved and books.return_s is None:
+        if (
+            lost
+            and not books.cold
+            and not books.moved
+            and books.return_s is None
+            and command.plan_id not in self.reliefs
+        ):
             text = "load is moved, with nothing to restore and no standing return-to-normal"
             yield Breach("rule-11-stale-permission", text, self.excuses.for_positions(device))
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.grid.limits import Floats, Reading
-from gridmend.grid.snapshot import Pickup, Snapshot
+from gridmend.grid.snapshot import Pickup
 from gridmend.sim.failures.books import Books
 from gridmend.sim.failures.excuses import Excuse, Excuses
 from gridmend.sim.failures.graph import Closed
@@ -59,25 +59,51 @@ class Loading:
     def overload(self) -> str | None:
         """The limit that the present state breaks, beyond what was broken already."""
         books, now_s = self._books, self._field.agenda.now_s
-        if not self._broken(dict.fromkeys(books.graph.zones, self._scale(now_s))):
+        if not self._broken(dict.fromkeys(books.graph.zones, self._scale(now_s)), books.pickups):
             return None
-        broken = self._broken({zone: self._knowable_scale(zone) for zone in books.graph.zones})
+        broken = self._broken({zone: self._knowable_scale(zone) for zone in books.graph.zones}, books.pickups)
         return None if self._excuses.grant(None if broken else Excuse.UNMEASURED_LOAD) else broken
 
-    def _broken(self, scales: Mapping[int, float]) -> str | None:
+    def _broken(self, scales: Mapping[int, float], pickups: Mapping[str, Pickup]) -> str | None:
         books = self._books
-        reading = self._solve(books.closed, scales, books.pickups)
+        reading = self._solve(books.closed, scales, pickups)
         if not reading.converged:
             return "the power flow does not converge"
         excess = reading.stress - self._margins(SLACK_PU, SLACK_RATING)
         if excess.max() <= 0:
             return None
         controls = self._flow.control_state()
-        before = [self._solve(closed, scales, books.pickups) for closed in (books.resting, books.as_others_left_it)]
+        before = [self._solve(closed, scales, pickups) for closed in (books.resting, books.as_others_left_it)]
         self._flow.restore(controls)
         excess -= np.maximum.reduce([np.zeros_like(excess), *(earlier.stress for earlier in before)])
         worst = int(excess.argmax())
         return self._flow.table.describe(worst, float(reading.stress[worst])) if excess[worst] > 0 else None
+
+    def overload_ahead(self, hours: float) -> str | None:
+        """The limit that the present state would break at the true peak of these hours, if that could be foreseen."""
+        books, now_s, profile = self._books, self._field.agenda.now_s, self._books.network.profile
+        if profile is None or self._field.equipment.load_curve is None:
+            return None
+        at_s = max(np.arange(now_s, now_s + hours * 3600, 600).tolist(), key=self._scale)
+        growth, foreseen = self._scale(at_s) / self._scale(now_s), profile.at(at_s)
+        scales = {
+            zone: min(
+                self._knowable_scale(zone) * growth,
+                self._scale(at_s),
+                foreseen[zone] if not self._is_metered(zone) else np.inf,
+            )
+            for zone in books.graph.zones
+        }
+        controls = self._flow.control_state()
+        broken = self._broken(scales, {})
+        self._flow.restore(controls)
+        return broken
+
+    def _is_metered(self, zone: int) -> bool:
+        now_s = self._field.agenda.now_s
+        return bool(self._measured[zone]) and all(
+            now_s - at_s < MEASUREMENT_LIFE_S for _, at_s in self._measured[zone].values()
+        )
 
     def has_room_for(self, closed: Closed) -> bool:
         """Whether this state is well within the limits, at the highest load seen and with all cold load at its peak."""
@@ -95,21 +121,9 @@ class Loading:
         self, closed: Closed, scales: Mapping[int, float], pickups: Mapping[str, Pickup], has_generation: bool = True
     ) -> Reading:
         books, network, true = self._books, self._books.network, self._field.snapshot
-        switched = closed.keys() - network.formers.keys() - network.sources.keys()
-        moved = {name for name in switched if closed[name] != books.normal[name] or name in true.commanded}
         derated = {
             unit for unit in true.p_max_kw if self._excuses.knew(unit, "derated", books.marked_s[unit, "derated"])
         }
-        state = Snapshot(
-            now_s=self._field.agenda.now_s,
-            positions={name: "closed" if closed[name] else "open" for name in sorted(moved)},
-            taps=true.taps,
-            commanded=true.commanded,
-            running=frozenset(name for name in network.formers if closed[name]),
-            lost_sources=frozenset(name for name in network.sources if books.normal[name] and not closed[name]),
-            generation_off=true.generation_off,
-            p_max_kw={unit: true.p_max_kw[unit] for unit in derated},
-            load_scale=scales,
-            pickups=pickups,
-        )
+        p_max_kw = {unit: true.p_max_kw[unit] for unit in derated}
+        state = replace(books.wiring(closed), p_max_kw=p_max_kw, load_scale=scales, pickups=pickups)
         return self._flow.solve(state if has_generation else replace(state, generation_off=frozenset(network.ders)))

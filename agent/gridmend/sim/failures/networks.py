@@ -1,5 +1,6 @@
 """The networks that seeds run on: a bounded pool of random ones, and the fixed ones."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache
 from itertools import pairwise
@@ -14,8 +15,10 @@ from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
 from gridmend.planner import Planner
 from gridmend.sim.demo_site import DEMO_SITE
+from gridmend.sim.failures.fittings import fittings
 
 RANDOM_NETWORKS = 14
+FITTED_EVERY = 5  # of the seeds of a random network, so many have protection settings and all that goes with them
 HAMLET_SITE = Path(__file__).parent / "hamlet" / "site.toml"
 AMPS_PER_KW = 0.048  # at 12.47 kV and a power factor of 0.97
 
@@ -41,15 +44,15 @@ def ground_of(site: Path) -> Ground:
 
 
 def ground_for(seed: int) -> Ground:
-    number = seed % (RANDOM_NETWORKS + 2)
+    turn, number = divmod(seed, RANDOM_NETWORKS + 2)
     if number < RANDOM_NETWORKS:
-        return _random_ground(number)
+        return _random_ground(number, is_fitted=turn % FITTED_EVERY == FITTED_EVERY - 1)
     return ground_of(DEMO_SITE if number == RANDOM_NETWORKS else HAMLET_SITE)
 
 
 @cache
-def _random_ground(number: int) -> Ground:
-    draft = _Draft(number)
+def _random_ground(number: int, *, is_fitted: bool) -> Ground:
+    draft = _Draft(number, is_fitted=is_fitted)
     with TemporaryDirectory(prefix="gridmend-network-") as folder:
         site = Path(folder) / "site.toml"
         site.with_name("Master.dss").write_text("\n".join(draft.model()), encoding="utf-8")
@@ -60,8 +63,12 @@ def _random_ground(number: int) -> Ground:
 class _Draft:
     """Two or three radial feeders with ties. Zone `a1` runs from bus `a1` to bus `a1e`, where its load is."""
 
-    def __init__(self, number: int) -> None:
-        self._number, self._random = number, Random(f"network {number}")
+    def __init__(self, number: int, *, is_fitted: bool) -> None:
+        self._number, self._random = number, Random(f"{'fitted ' * is_fitted}network {number}")
+        self._is_fitted = is_fitted
+        self._relays_above: dict[str, list[str]] = {}  # by zone
+        self._km: dict[str, float] = {}  # from the substation to the end of each zone
+        self._kw: dict[str, float] = {}
         self._lines: list[str] = []
         self._pickups_amps: dict[str, float] = {}
         self._has_two_sources = number % 2 == 1
@@ -80,9 +87,14 @@ class _Draft:
             substation = "east" if self._has_two_sources and name == "b" else "west"
             above = f"{random.choice(zones[max(0, at - 2) : at])}e" if at else substation
             total_kw += (kw := random.randrange(150, 600, 10))
+            km = round(random.uniform(0.5, 2), 1)
+            self._km[zone], self._kw[zone] = self._km.get(above[:-1], 0.0) + km, kw
+            self._relays_above[zone] = self._relays_above.get(above[:-1], []) + [f"line.{kind}_{zone}"] * (
+                kind in ("brk", "rec")
+            )
             self._lines += [
                 f"New Line.{kind}_{zone} bus1={above} bus2={zone} switch=yes",
-                f"New Line.{zone} bus1={zone} bus2={zone}e linecode=wire length={random.uniform(0.5, 2):.1f} units=km",
+                f"New Line.{zone} bus1={zone} bus2={zone}e linecode=wire length={km} units=km",
                 f"New Load.{zone} bus1={zone}e kv=12.47 kw={kw} pf=0.97",
             ]
         self._pickups_amps[f"line.brk_{zones[0]}"] = total_kw * AMPS_PER_KW * random.uniform(2.1, 2.9)
@@ -90,8 +102,9 @@ class _Draft:
 
     def _tie(self, near: list[str], far: list[str]) -> str:
         one, other = self._random.choice(near[1:]), self._random.choice(far)
-        self._lines.append(f"New Line.tie_{one}{other} bus1={one}e bus2={other}e switch=yes")
-        return f"Line.tie_{one}{other}"
+        kind = "man" if self._is_fitted and self._random.random() < 0.3 else "tie"
+        self._lines.append(f"New Line.{kind}_{one}{other} bus1={one}e bus2={other}e switch=yes")
+        return f"Line.{kind}_{one}{other}"
 
     def _add_generation(self, zones: list[str]) -> None:
         for line in (
@@ -124,3 +137,11 @@ class _Draft:
         yield f"[cold_load]\npeak = 1.5\nhold_s = 30\ndecay_s = 40\nfull_after_s = {self._random.choice([0, 0, 600])}"
         if self._has_diesel:
             yield '[der."generator.diesel"]\ngrid_forming = true\np_max_kw = 900\nq_max_kvar = 450'
+        if self._is_fitted:
+            below: dict[str, list[str]] = defaultdict(list)
+            for zone, relays in self._relays_above.items():
+                for relay in relays:
+                    below[relay].append(zone)
+            reaches_km = {relay: max(self._km[zone] for zone in zones) for relay, zones in below.items()}
+            load_amps = {relay: sum(self._kw[zone] for zone in zones) * AMPS_PER_KW for relay, zones in below.items()}
+            yield from fittings(self._random, reaches_km, load_amps, has_diesel=self._has_diesel)

@@ -15,6 +15,7 @@ class Desk:
     def __init__(self, field: Field, link: Link, log: Transcript, random: Random) -> None:
         self._field, self._link, self._log, self._random = field, link, log, random
         self.approved: set[str] = set()
+        self._has_approved_an_order = False
 
     def request(self, action: OperatorAction, device: str | None = None, plan_id: str | None = None) -> None:
         self._log.note(f"OPERATOR {action} {device or plan_id or ''}")
@@ -22,12 +23,26 @@ class Desk:
         self._link.publish_natively(Operator(ts=ts, action=action, by="operator", device=device, plan_id=plan_id))
 
     def consider(self, plan: PlanMessage) -> None:
-        if plan.status == "proposed":
+        if plan.approved_by and self._has_approved_an_order:
+            self.approved.add(plan.plan_id)
+            self._has_approved_an_order = False
+        elif plan.status == "proposed":
             self._field.agenda.after(self._random.uniform(1, 20), partial(self.approve, plan.plan_id))
 
     def approve(self, plan_id: str) -> None:
         self.approved.add(plan_id)
         self.request("approve", plan_id=plan_id)
+
+    def approve_preparation(self, order_id: str) -> None:
+        self._has_approved_an_order = True
+        self.request("approve", plan_id=order_id)
+
+    def record(self, switch: str, *, closed: bool) -> None:
+        self._log.note(f"OPERATOR record {switch}")
+        ts, state = self._field.telemetry.stamp(), "closed" if closed else "open"
+        self._link.publish_natively(
+            Operator.model_validate({"ts": ts, "action": "record", "by": "operator", "device": switch, "state": state})
+        )
 
     def release_all(self, state: State, but: Collection[str], *, with_alarms: bool = False) -> bool:
         """Hand back what the agent has set aside. False if there was nothing."""

@@ -41,7 +41,9 @@ def draw_setting(network: Network, kinds: Sequence[str], random: Random, fitting
     }
     network = replace(network, site=network.site.model_copy(update=settings))
     has_standby = not {"crash", "cut-link"}.isdisjoint(troubles) and fittings.random() < 0.5
-    return Setting(network, equipment, wire, troubles, random.random() < REAL_PLANNER_SHARE, has_standby)
+    # The greedy planner knows nothing of setting groups, closed transitions or the hours ahead.
+    has_real_planner = random.random() < REAL_PLANNER_SHARE or bool(network.relays or network.paralleling)
+    return Setting(network, equipment, wire, troubles, has_real_planner, has_standby)
 
 
 def _equipment(network: Network, troubles: Collection[str], random: Random) -> Equipment:
@@ -58,6 +60,11 @@ def _equipment(network: Network, troubles: Collection[str], random: Random) -> E
         voltage_sensors=set(some(remote, random.choice([0, 0, 0, 0.4]))),
         load_curve=LoadCurve(0.45, random.uniform(1.0, 1.4)) if random.random() < 0.7 else None,
     )
+    if (
+        network.profile and network.site.load_profile and equipment.load_curve
+    ):  # the real day is a little higher or lower
+        daily, share = network.site.load_profile.daily, equipment.load_curve.evening / 1.2
+        equipment.load_curve = LoadCurve(min(daily) * share, max(daily) * share)
     if "sectionaliser" in troubles:
         sectionaliser = Sectionaliser(reports_target=random.random() < 0.6)
         equipment.sectionalisers = dict.fromkeys(some(line_switches, 0.6), sectionaliser)

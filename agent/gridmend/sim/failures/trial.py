@@ -12,6 +12,7 @@ from gridmend.messages.outbound import State
 from gridmend.sim.agenda import Agenda
 from gridmend.sim.equipment import DAY_S, EVENING_PEAK_S
 from gridmend.sim.failures import expectations, incidents, troubles
+from gridmend.sim.failures.crew_orders import follow_the_crew_order
 from gridmend.sim.failures.excuses import Excuse
 from gridmend.sim.failures.greedy import GreedyPlanner
 from gridmend.sim.failures.networks import Ground, ground_for, ground_of
@@ -21,6 +22,7 @@ from gridmend.sim.failures.world import ROUND_S, World
 
 TROUBLES_S = 90.0  # they begin within this time, and each has passed within as long again
 HOUR_S = 3600.0
+CREW_SHARE = 0.7  # of the agent's orders for a crew, those that are carried out
 RETURNS = 5  # that the operator asks for before giving up; a trial close brings back one section at a time
 
 
@@ -54,6 +56,7 @@ class Trial:
         ground.forget()
         planner = ground.planner if setting.has_real_planner else GreedyPlanner(ground.planner)
         self._world = World(setting, ground.flow, planner, agenda, self._log, self._random)
+        self._errands = Random(f"errands {seed}")
         self._is_ordinary = not setting.troubles
 
     def verdict(self) -> Verdict:
@@ -188,6 +191,8 @@ class Trial:
             state = self._release_the_further_sections(world.come_to_rest(), state)
         expectations.expect_truth(world, state)
         expectations.expect_restoration(world, "load-left-dark" + "-on-an-ordinary-day" * self._is_ordinary)
+        if self._errands.random() < CREW_SHARE and world.policy.isolation == "command":
+            expectations.expect_truth(world, follow_the_crew_order(world, state))
 
     def _release_the_further_sections(self, state: State, before: State) -> State:
         """A trial close that could take only part of the load leaves the rest under the next switch's name."""

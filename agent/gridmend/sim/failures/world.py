@@ -6,7 +6,7 @@ from random import Random
 from gridmend.control.effects import Planning
 from gridmend.dss.power_flow import PowerFlow
 from gridmend.messages.inbound import Ack, DerStatus, Inbound, SwitchStatus, SwitchTrip, TapStatus
-from gridmend.messages.outbound import Command, State
+from gridmend.messages.outbound import Command, PlanMessage, State
 from gridmend.sim.agenda import Agenda
 from gridmend.sim.failures.crews import Crews
 from gridmend.sim.failures.gateway import Gateway
@@ -44,7 +44,7 @@ class World:
         self.command_ids: set[str] = set()
         self._outstanding: Command | None = None
         self._commanded_s = self._polled_s = 0.0
-        self.shell.on_command, self.shell.on_plan = self._send, self.desk.consider
+        self.shell.on_command, self.shell.on_plan = self._send, self._see
         self.shell.on_planner_failure, self.link.on_delivery = self.disturb, self._deliver
         self.field.watchers.insert(0, self._describe)
 
@@ -97,7 +97,11 @@ class World:
             )
         if command.epoch != self.shell.epoch:
             self.log.fail("command-epoch", f"{command.command_id} has epoch {command.epoch}, not {self.shell.epoch}")
-        if self.policy.mode == "advisory" and command.plan_id not in self.desk.approved:
+        if command.device not in self.network.remote:
+            self.log.fail("command-manual", f"{command.device} is not remote")
+        if (
+            self.policy.mode == "advisory" or command.plan_id in self.judge.reliefs
+        ) and command.plan_id not in self.desk.approved:
             self.log.fail("command-unapproved", f"plan {command.plan_id} is not approved")
         if len(self.command_ids) > MAX_COMMANDS:
             raise RuleBrokenError("no-rest", "the agent does not stop switching")
@@ -105,6 +109,10 @@ class World:
         self._outstanding, self._commanded_s = command, now_s
         self.judge.on_sending(command)
         self.link.send(command)
+
+    def _see(self, plan: PlanMessage) -> None:
+        self.desk.consider(plan)
+        self.judge.on_plan(plan)
 
     def _deliver(self, message: Inbound, sent_s: float) -> None:
         if (command := self._outstanding) and message.device == command.device and _answers(message, command):
@@ -122,6 +130,8 @@ class World:
 
 def _answers(message: Inbound, command: Command) -> bool:
     match message:
+        case SwitchStatus() if command.action == "group":
+            return message.group == command.value
         case Ack():
             return message.command_id == command.command_id and message.result != "accepted"
         case SwitchTrip():

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from gridmend.gateways.bindings import Binding
+from gridmend.gateways.signals import NUMBERED
 from gridmend.gateways.value_maps import number
 from gridmend.grid.gateway import Raw, Signal
 from gridmend.grid.network import Network
@@ -56,8 +57,8 @@ class Rtu:
         device, was_selected = binding.device, self._selected == binding.device
         self._selected = device if binding.signal == "select" else None
         answers = self._set(device, {"selected": self._selected is not None})
-        tap = number(raw) if binding.signal == "tap-command" else None
-        action = "tap" if tap is not None else binding.meaning(raw)
+        value = number(raw) if binding.signal in NUMBERED.values() else None
+        action = binding.signal.removesuffix("-command") if value is not None else binding.meaning(raw)
         if self._selected or action is None or (device in self._needs_select and not was_selected):
             return None, answers
         self._writes += 1
@@ -69,7 +70,7 @@ class Rtu:
             "step": 1,
             "device": device,
             "action": action,
-            "value": None if tap is None else round(tap * binding.scale + binding.offset),
+            "value": None if value is None else round(value * binding.scale + binding.offset),
         }
         return Command.model_validate(fields), answers
 
@@ -87,6 +88,8 @@ class Rtu:
 def _at_rest(network: Network, binding: Binding) -> str | float | bool | None:
     if binding.signal == "position":
         return "closed" if network.elements[binding.device].normally_closed else "open"
+    if binding.signal == "group":
+        return network.grouped[binding.device].normal_group
     if binding.signal == "p-max-kw":
         return network.ders[binding.device].p_max_kw
     if binding.signal == "energy-kwh":
@@ -103,6 +106,7 @@ def _switch_meanings(status: SwitchStatus) -> _Meanings:
         "remote": status.remote,
         "tagged": status.tagged,
         "single-pole": status.single_pole,
+        "group": status.group,
         **relay,
     }
 

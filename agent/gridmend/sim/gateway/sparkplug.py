@@ -18,7 +18,7 @@ _DATATYPES = {bool: DataType.BOOLEAN, int: DataType.INT32, float: DataType.DOUBL
 def _datatype(binding: Binding) -> DataType:
     if binding.raws:
         return _DATATYPES[type(next(iter(binding.raws.values()))[0])]
-    return DataType.INT32 if binding.signal.startswith("tap") and binding.scale == 1 else DataType.DOUBLE
+    return DataType.INT32 if binding.signal.startswith(("tap", "group")) and binding.scale == 1 else DataType.DOUBLE
 
 
 class SparkplugGateway:

@@ -1,0 +1,1 @@
+"""Rule 12: holds each state to the protection settings, and chooses setting groups."""
