@@ -47,10 +47,13 @@ def left_abnormal(network: Network, end: Snapshot) -> Iterator[str]:
     moved = [
         name for name in switched if (end.position(network, name) == "closed") != end.is_usually_closed(network, name)
     ]
-    moved += [name for name in network.grouped if end.group(network, name) != end.usual_group(network, name)]
     for device in sorted({*moved, *end.running, *end.commanded}):
         reason = end.why_inoperable(network, device) or "cannot be put back safely now"
         yield f"{device} stays out of its normal state: it {reason}"
+    for relay in network.grouped:
+        if (usual := end.usual_group(network, relay)) != end.group(network, relay):
+            reason = end.why_inoperable(network, relay) or "would not protect this state in that group"
+            yield f"{relay} does not go back to setting group {usual}: it {reason}"
 
 
 def not_lasting(outlook: Outlook) -> str:

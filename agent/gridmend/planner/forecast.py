@@ -83,7 +83,9 @@ class Forecast:
     def broken_peaks(self, end: Snapshot) -> list[Peak]:
         return [peak for peak in self.peaks if self._complaint(end, peak.scales)]
 
-    def outlook(self, end: Snapshot, broken: list[Peak]) -> Outlook:
+    def outlook(self, end: Snapshot, broken: list[Peak] | None = None) -> Outlook:
+        """`broken` saves finding its `broken_peaks` again."""
+        broken = self.broken_peaks(end) if broken is None else broken
         if not broken:
             return Outlook(hours=self._hours, holds=True)
         why = f"{self._complaint(end, broken[0].scales)} {self.when(broken[0].slot)}"

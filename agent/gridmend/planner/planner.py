@@ -48,7 +48,10 @@ class Planner:
         """Goes as near to the normal state as is safe; its warnings name what stays out of it."""
         with PauseGC():
             task = Task(self.linear, self.screens, self.power_flow, snapshot, to_normal=True)
-            return task.as_plan(task.search())
+            search = task.search()
+            return task.as_plan(
+                search, task.forecast().outlook(search.findings.best.end) if self.network.profile else None
+            )
 
     def plan_crew(self, snapshot: Snapshot) -> CrewOrder | None:
         """What a crew could add, once the agent has done what it can."""
@@ -78,7 +81,7 @@ class Planner:
             for judge in overloads.judges:
                 if (search := task.search(judge)).findings.value > -math.inf:
                     end = search.findings.best.end
-                    found = {"outlook": forecast.outlook(end, forecast.broken_peaks(end)), "gap": 0.0}
+                    found = {"outlook": forecast.outlook(end), "gap": 0.0}
                     return task.as_plan(search).model_copy(
                         update={"kind": "relief", "relieves": overloads.text, **found}
                     )

@@ -110,9 +110,8 @@ def _gap(objective: PlanObjective, findings: Findings) -> float:
     """Rounded up, so that it is 0 only if nothing can be better by more than the solver's own tolerance."""
     if findings.bound <= findings.value + 2 * objective.tap_step:
         return 0.0
-    share = (
-        1.0 if findings.bound == math.inf else (findings.bound - findings.value) / max(objective.outage, findings.bound)
-    )
+    whole = max(objective.outage, findings.bound)
+    share = (findings.bound - findings.value) / whole if 0 < whole < math.inf else 1.0
     return math.ceil(min(share, 1.0) * 1e4) / 1e4
 
 

@@ -1,6 +1,6 @@
 """The likeliest wiring, and what it has done to loads and generation. It knows nothing of what is permitted."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 
 from gridmend.control.facts.clocks import TOLERANCE_S
@@ -137,6 +137,10 @@ class History:
 
     def forget_groups(self, devices: Collection[str]) -> None:
         self.usual_groups = {name: group for name, group in self.usual_groups.items() if name not in devices}
+
+    def count_as_outage(self, loads: Iterable[str]) -> None:
+        """Load that others may have cut off is no longer just being moved, so it goes cold."""
+        self.likely = replace(self.likely, outage=self.likely.outage | (self.likely.dark_since.keys() & loads))
 
     def count_as_healthy(self, loads: Collection[str]) -> None:
         """Rule 5 ends at the next trip, or once the fault is cleared."""

@@ -55,6 +55,7 @@ def _follow_command(turn: Turn, memory: Memory, sent: Sent) -> None:
     network, history, name = turn.network, memory.history, sent.step.device
     memory.devices.flag(name)
     if sent.state != "done":
+        history.count_as_outage(load for zone in sent.zones for load in network.zones[zone].loads)
         memory.openings.note_lost_close(turn, history, name, sent.zones)
         return
     before = history.likely

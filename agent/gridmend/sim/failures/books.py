@@ -101,7 +101,7 @@ class Books:
         settled_s += curve.hold_s + 8 * curve.decay_s
         return at_s <= max(granted_s, self.progress_s, settled_s) + LAPSE_S + LATE_S
 
-    def hear_operator(self, request: Operator) -> None:
+    def hear_operator(self, request: Operator, *, is_about_a_relief: bool) -> None:
         now_s = self._agenda.now_s
         if request.action == "release" and request.device:
             self.released_s[request.device] = now_s
@@ -111,7 +111,7 @@ class Books:
         elif request.action == "return-to-normal":
             self.return_s, self._is_aborted = now_s, False
             self.restored.clear()
-        elif request.action == "abort":
+        elif request.action == "abort" and not is_about_a_relief:
             self._is_aborted = True  # a command that is already out may finish
 
     def note_repair(self, element: str, is_located: bool) -> None:

@@ -140,6 +140,11 @@ class Crews:
             for device in (*self._network.switches, *self._network.loads):
                 if books.resting[device] == closed != books.closed[device]:
                     self._move(device, closed)
+        for name, relay in self._network.grouped.items() if everything else ():
+            if self._field.snapshot.group(self._network, name) != relay.normal_group:
+                self._field.operate(name, "group", "hand", relay.normal_group)
+                books.groups_left = dict(self._field.snapshot.groups)
+                self._gateway.publish([self._field.status(name, self._agenda.now_s)])
         self.opened = {device for device in self.opened if not books.closed[device]}
 
     def go_home(self) -> None:

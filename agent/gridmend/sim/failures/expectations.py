@@ -141,7 +141,8 @@ def leftover_alarms(world: World, state: State) -> list[str]:
     alarms = [
         alarm
         for alarm in state.alarms
-        if alarm.code not in ("overload", "overload-foreseen") or world.judge.loading.has_room_for(world.books.closed)
+        if alarm.code != "overload" or world.judge.loading.has_room_for(world.books.closed)
+        if alarm.code != "overload-foreseen" or world.judge.loading.has_room_all_day()
     ]
     return [f"{alarm.code} {alarm.device or ''}" for alarm in alarms]
 

@@ -17,7 +17,6 @@ from gridmend.sim.field import Field
 
 CLOSING = ("close", "start")
 REQUEST_LIFE_S = 60.0
-QUIET_S = 30.0
 
 
 class Breach(NamedTuple):
@@ -35,6 +34,7 @@ class Judge:
         self.excuses = Excuses(self.books, self.heard)
         self.loading = Loading(self.books, self.excuses)
         self.reach, self.loops = Reach(self.books), Loops(self.books, self.excuses)
+        self._planned_s: dict[str, float] = {}
         self.reliefs: set[str] = set()  # the ids of such plans
         self._is_new_supply, self._last_sent_s = False, 0.0
         self._requests: set[Operator] = set()
@@ -43,7 +43,7 @@ class Judge:
         """A message has reached the agent."""
         if isinstance(message, Operator):
             if message not in self._requests and self._agenda.now_s - message.ts_s < REQUEST_LIFE_S:
-                self.books.hear_operator(message)
+                self.books.hear_operator(message, is_about_a_relief=message.plan_id in self.reliefs)
             self._requests.add(message)
         elif isinstance(message, Measurement):
             self.loading.hear_measurement(message.device, sent_s)
@@ -52,14 +52,13 @@ class Judge:
             self.heard.take(message, sent_s, max(self._agenda.now_s, self._last_sent_s + 1e-5))
 
     def on_plan(self, plan: PlanMessage) -> None:
-        """A plan that says that it holds for the hours ahead is held to that, unless it was disturbed."""
+        """A plan that says that it holds for the hours ahead is held to that, unless something has happened since."""
         if plan.kind == "relief":
             self.reliefs.add(plan.plan_id)
+        self._planned_s.setdefault(plan.plan_id, self._agenda.now_s)
         if plan.status == "completed" and plan.steps and plan.outlook and plan.outlook.holds:
-            is_undisturbed = self.books.disturbed_s < self._agenda.now_s - plan.steps[-1].at_s - QUIET_S
-            if (is_undisturbed or not self.excuses.for_positions(plan.steps[-1].device)) and (
-                broken := self.loading.overload_ahead(plan.outlook.hours)
-            ):
+            is_undisturbed = self.books.disturbed_s < self._planned_s[plan.plan_id]
+            if is_undisturbed and (broken := self.loading.overload_ahead(plan.outlook.hours)):
                 self._transcript.fail("outlook", f"plan {plan.plan_id} says that it holds, and there will be {broken}")
 
     def on_sending(self, command: Command) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridmend.grid.limits import Floats, Reading
 from gridmend.grid.snapshot import Pickup
+from gridmend.sim.equipment import DAY_S
 from gridmend.sim.failures.books import Books
 from gridmend.sim.failures.excuses import Excuse, Excuses
 from gridmend.sim.failures.graph import Closed
@@ -80,24 +81,28 @@ class Loading:
         return self._flow.table.describe(worst, float(reading.stress[worst])) if excess[worst] > 0 else None
 
     def overload_ahead(self, hours: float) -> str | None:
-        """The limit that the present state would break at the true peak of these hours, if that could be foreseen."""
-        books, now_s, profile = self._books, self._field.agenda.now_s, self._books.network.profile
-        if profile is None or self._field.equipment.load_curve is None:
-            return None
-        at_s = max(np.arange(now_s, now_s + hours * 3600, 600).tolist(), key=self._scale)
-        growth, foreseen = self._scale(at_s) / self._scale(now_s), profile.at(at_s)
+        """The limit that the present state would break in these hours, at the true load as far as it is foreseeable."""
+        now_s, zones = self._field.agenda.now_s, self._books.graph.zones
+        ratios = {zone: self._knowable_scale(zone) / self._foreseen(now_s) for zone in zones}
+        ratios = {zone: ratio if self._is_metered(zone) else min(ratio, 1.0) for zone, ratio in ratios.items()}
+        times_s = np.arange(now_s, now_s + hours * 3600, 600).tolist()
         scales = {
-            zone: min(
-                self._knowable_scale(zone) * growth,
-                self._scale(at_s),
-                foreseen[zone] if not self._is_metered(zone) else np.inf,
-            )
-            for zone in books.graph.zones
+            zone: max(min(self._scale(at_s), ratios[zone] * self._foreseen(at_s)) for at_s in times_s) for zone in zones
         }
         controls = self._flow.control_state()
         broken = self._broken(scales, {})
         self._flow.restore(controls)
         return broken
+
+    def _foreseen(self, at_s: float) -> float:
+        profile = self._books.network.site.load_profile
+        daily = profile.daily if profile else (1.0,)
+        return float(np.interp(at_s, np.arange(len(daily)) * DAY_S / len(daily), daily, period=DAY_S))
+
+    def has_room_all_day(self) -> bool:
+        """Even if the highest load seen were to grow as much as the site's profile does."""
+        profile = self._books.network.site.load_profile
+        return self.has_room_for(self._books.closed, max(profile.daily) / min(profile.daily) if profile else 1.0)
 
     def _is_metered(self, zone: int) -> bool:
         now_s = self._field.agenda.now_s
@@ -105,12 +110,14 @@ class Loading:
             now_s - at_s < MEASUREMENT_LIFE_S for _, at_s in self._measured[zone].values()
         )
 
-    def has_room_for(self, closed: Closed) -> bool:
+    def has_room_for(self, closed: Closed, growth: float = 1.0) -> bool:
         """Whether this state is well within the limits, at the highest load seen and with all cold load at its peak."""
         books, now_s = self._books, self._field.agenda.now_s
         cold = dict.fromkeys(books.cold | books.brought_back, Pickup(now_s, float("inf")))
         controls = self._flow.control_state()
-        reading = self._solve(closed, dict.fromkeys(books.graph.zones, self._highest), cold, has_generation=False)
+        reading = self._solve(
+            closed, dict.fromkeys(books.graph.zones, self._highest * growth), cold, has_generation=False
+        )
         self._flow.restore(controls)
         return reading.converged and bool((reading.stress + self._margins(SPARE_PU, SPARE_RATING)).max() < 0)
 

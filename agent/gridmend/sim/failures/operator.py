@@ -15,6 +15,7 @@ class Desk:
     def __init__(self, field: Field, link: Link, log: Transcript, random: Random) -> None:
         self._field, self._link, self._log, self._random = field, link, log, random
         self.approved: set[str] = set()
+        self.wants_normal = False  # so a relief, which would undo that, is turned down
         self._has_approved_an_order = False
 
     def request(self, action: OperatorAction, device: str | None = None, plan_id: str | None = None) -> None:
@@ -27,9 +28,14 @@ class Desk:
             self.approved.add(plan.plan_id)
             self._has_approved_an_order = False
         elif plan.status == "proposed":
-            self._field.agenda.after(self._random.uniform(1, 20), partial(self.approve, plan.plan_id))
+            self._field.agenda.after(
+                self._random.uniform(1, 20), partial(self.answer, plan.plan_id, is_relief=plan.kind == "relief")
+            )
 
-    def approve(self, plan_id: str) -> None:
+    def answer(self, plan_id: str, *, is_relief: bool) -> None:
+        if is_relief and self.wants_normal:
+            self.request("abort", plan_id=plan_id)
+            return
         self.approved.add(plan_id)
         self.request("approve", plan_id=plan_id)
 

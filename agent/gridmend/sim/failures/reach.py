@@ -28,9 +28,10 @@ class Reach:
                     return f"the {place[1]} fault at {place[0]} draws {margin:.2f} times the pickup that sees it best"
         return None
 
-    def has_room_for(self, closed: dict[str, bool]) -> bool:
-        """Whether every fault would be seen well in this state, with the relays as they are."""
-        margins = self._margins(closed, dict(self._field.snapshot.groups)) if self._network.relays else {}
+    def has_room_for(self, closed: dict[str, bool], groups: dict[str, int] | None = None) -> bool:
+        """Whether every fault would be seen well in this state. By default the relays are as they are now."""
+        groups = dict(self._field.snapshot.groups) if groups is None else groups
+        margins = self._margins(closed, groups) if self._network.relays else {}
         return all(margin > self._network.site.protection.reach * (1 + SLACK) for margin in margins.values())
 
     def _margins(self, closed: dict[str, bool], groups: dict[str, int]) -> Margins:

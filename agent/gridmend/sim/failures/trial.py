@@ -114,6 +114,8 @@ class Trial:
         if self._random.random() > 0.15:
             return
         world.sleep_for(HOUR_S)
+        if expectations.astray(world):  # a relief has changed the state that the switching was planned for
+            return
         if pair := crews.planned[::-1] if crews.planned else crews.choose_planned_switching():
             self._log.note("PLANNED SWITCHING")
             crews.planned = None if crews.planned else pair
@@ -237,12 +239,14 @@ class Trial:
         """
         world = self._world
         has_room = world.judge.loading.has_room_for(world.books.resting)
+        has_room = has_room and world.judge.reach.has_room_for(world.books.resting, groups={})
         is_manual = any(name not in world.network.remote for name in expectations.astray(world))
         is_trial_stuck = any(reason.code == "trial-close" for reason in world.shell.state.dark_reasons)
         return is_trial_stuck or is_manual or world.crews.has_moved_a_tie or not has_room
 
     def _return_to_normal(self) -> None:
         world, crews = self._world, self._world.crews
+        world.desk.wants_normal = True
         for attempt in range(RETURNS):
             crews.put_back(everything=attempt > 0 and self._needs_the_crews())
             if attempt:
@@ -265,3 +269,4 @@ class Trial:
         expectations.expect_truth(world, state)
         world.books.begin_afresh()
         crews.go_home()
+        world.desk.wants_normal = False

@@ -81,7 +81,7 @@ class World:
             self.run_for(ROUND_S)
             state = self.shell.state
             if state.phase == "awaiting-approval" and state.plan_id:
-                self.desk.approve(state.plan_id)
+                self.desk.answer(state.plan_id, is_relief=state.plan_id in self.judge.reliefs)
             is_quiet = not (state.command_id or self.gateway.moving) and self._commanded_s < self.agenda.now_s - 10
             if state.phase in AT_REST and is_quiet and not state.waiting_until:
                 return state
