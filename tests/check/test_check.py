@@ -5,6 +5,7 @@ import pytest
 from gridmend.check.examine import check_site
 from gridmend.sim.demo_site import DEMO_SITE
 from tests.support.millbrook import gridmend
+from tests.support.protection import fault_amps, long_way_round, plain_engine
 from tests.support.two_feeders import BASES, CIRCUIT, LINES, LOADS, MASTER, OPEN_TIE, write_site
 
 RATED = "normamps=600 emergamps=900"
@@ -24,7 +25,11 @@ def found(folder, master=MASTER, settings="", severity="warning"):
 def test_a_sound_site_has_no_warning(tmp_path):
     checkup = check_site(write_site(tmp_path))
     assert checkup.usable
-    assert [problem.code for problem in checkup.problems] == ["assumed-protection", "no-coordinates"]
+    assert [problem.code for problem in checkup.problems] == [
+        "assumed-protection",
+        "no-coordinates",
+        "no-protection-settings",
+    ]
     assert (checkup.contents.zones, checkup.contents.ties, checkup.contents.load_kw) == (4, 1, 1500)
     at_normal, at_heavy = checkup.linear_error
     assert at_normal.voltage_pu < 0.001
@@ -154,4 +159,22 @@ def test_warnings_fail_only_a_strict_check(tmp_path):
     assert (plain.returncode, strict.returncode) == (0, 1)
     assert ("load.lost9" in plain.stdout, "load.lost9" in strict.stdout) == (False, True)
     assert "and 2 more" in plain.stdout
-    assert "0 errors, 10 warnings, 2 notes." in plain.stdout
+    assert "0 errors, 10 warnings, 3 notes." in plain.stdout
+
+
+def test_reach_margins_are_those_of_a_real_fault_and_a_short_one_is_a_warning(tmp_path):
+    site = long_way_round(brk_a="phasetrip=1200 groundtrip=0 phasecurve=a", brk_b="phasetrip=300 phasecurve=a")
+    checkup = check_site(site.write(tmp_path))
+    least = checkup.reach[0].least
+    drawn_amps = abs(fault_amps(plain_engine(tmp_path / "model.dss"), "a3", (1,))).max()
+    assert (least.device, least.bus, least.fault) == ("line.brk_a", "a3", "earth")
+    assert least.margin == pytest.approx(drawn_amps / 1200, rel=0.01)
+    assert [it.object for it in checkup.problems if it.code == "short-reach"] == ["line.brk_a"]
+    assert f"{least.margin:.2f}" in gridmend("check", tmp_path / "site.toml").stdout
+
+
+def test_a_fault_rating_that_the_normal_state_exceeds_is_a_warning(tmp_path):
+    ratings = {"line.brk_a": {"phase_amps": 400, "interrupting_amps": 100}}
+    problems = check_site(long_way_round().write(tmp_path, protection={"devices": ratings})).problems
+    found = {(it.code, it.object) for it in problems}
+    assert {("fault-rating-exceeded", "line.brk_a"), ("protection-unchecked", "line.brk_b")} <= found

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from gridmend.sim.demo_site import DEMO_SITE
 from tests.support.feeders import Feeder
 
 
@@ -19,7 +20,7 @@ def gridmend(*arguments, **environment):
 
 
 def test_the_switching_order(site):
-    assert gridmend("plan", site, "--fault", "Line.A1").stdout.splitlines()[:9] == [
+    assert gridmend("plan", site, "--fault", "Line.A1").stdout.splitlines()[:10] == [
         "Fault on line.a1; line.brk_a tripped.",
         "",
         "Step  Time  Action  Device      Restored  Lowest V  Loading  Why",
@@ -28,6 +29,7 @@ def test_the_switching_order(site):
         "",
         "Restores 200 kW of 300 kW (67%).",
         "Stays dark: 100 kW in zone a1_in: in the faulted area.",
+        "Protection: NOT CHECKED, as the site has no settings.",
         "Loading: model.",
     ]
 
@@ -59,3 +61,14 @@ def test_a_name_that_the_locale_cannot_spell_is_escaped(tmp_path):
     site = Feeder().chain("a", 100).switch("sw_é", "a1", "x").load("x", 50).write(tmp_path)
     done = gridmend("plan", site, "--fault", "load.x", PYTHONIOENCODING="ascii")
     assert "line.sw_\\xe9" in done.stdout
+
+
+def test_a_time_of_day_takes_the_load_from_the_profile():
+    def basis_and_outage_kw(at):
+        plan = json.loads(gridmend("plan", DEMO_SITE, "--fault", "line.mill_road", "--at", at, "--json").stdout)
+        return plan["loading_basis"], plan["outage_kw"]
+
+    assert basis_and_outage_kw("3:00") == ("profile at 03:00", pytest.approx(0.4 * 2050))
+    assert basis_and_outage_kw("2026-07-01T20:00+02:00") == ("profile at 18:00", 2050)
+    refused = gridmend("plan", DEMO_SITE, "--fault", "line.mill_road", "--at", "teatime")
+    assert (refused.returncode, "is not a time" in refused.stderr) == (2, True)

@@ -36,7 +36,7 @@ def mark(page, element, symbol):
 def test_it_follows_a_restoration(console, agent):
     expect(console.locator(".waiting")).to_contain_text("plan p1 needs approval")
     expect(mark(console, "line.mill_road", "fault")).to_be_visible()
-    expect(console.locator("#drawing .zone.dark")).to_have_count(3)
+    expect(console.locator("#drawing .zone.dark")).to_have_count(4)
 
     positions = dict.fromkeys(["line.brk_mill", "line.sw_market", "line.sw_hill"], "open") | {
         "line.tie_hospital": "closed"
@@ -50,7 +50,7 @@ def test_it_follows_a_restoration(console, agent):
     expect(console.locator(".steps .done")).to_have_count(3)
     expect(mark(console, "generator.hill_diesel", "next")).to_be_visible()
     expect(mark(console, "line.tie_hospital", "closed")).to_be_visible()
-    expect(console.locator("#drawing .zone.dark")).to_have_count(1)
+    expect(console.locator("#drawing .zone.dark")).to_have_count(2)
     expect(console.locator(".waiting")).to_contain_text("cold load must decay")
     expect(console.locator(".countdown")).to_contain_text("s left")
     expect(console.locator("#status")).to_contain_text("900 of 2,050 kW, 44%")

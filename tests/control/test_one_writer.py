@@ -6,7 +6,10 @@ from collections import defaultdict
 from tests.support.outside import ROOT
 
 MUTATORS = {"add", "append", "clear", "difference_update", "discard", "pop", "remove", "setdefault", "update"}
-ALSO_WRITTEN_BY = {"run": {"work"}, "turn": {"controller", "gate", "intake", "work"}}  # plain records, and the effects
+ALSO_WRITTEN_BY = {
+    "run": {"work"},
+    "turn": {"advice", "controller", "gate", "intake", "work"},
+}  # plain records, and the effects
 
 
 def written(tree):

@@ -132,3 +132,13 @@ def test_nothing_is_written_to_a_gateway_that_is_offline():
     edge = Edge(network_with(BARE + 'will_topic = "lwt"\nwill_payload = "0"', DIRECT))
     edge.hear("lwt", "0")
     assert (edge.command(SW, "close"), edge.sent) == ([ack(SW, "rejected")], [])
+
+
+def test_a_setting_group_is_written_in_the_relays_own_count_and_confirmed_by_its_report():
+    relay = "line.brk_college"
+    edge = Edge(network_with(BARE, f"g {relay} group offset=1\nw {relay} group-command offset=1"))
+    edge.command(relay, "group", 2)
+    assert edge.sent == [Packet("rtu/w/set", b"1")]
+    assert edge.hear("rtu/g", "0") == [status(relay, group=1)]
+    assert edge.hear("rtu/g", "1") == [status(relay, group=2), ack(relay, "done")]
+    assert edge.hear("rtu/g", "banana") == [status(relay, group=0)]

@@ -139,3 +139,19 @@ def test_a_file_that_is_no_site(tmp_path, name, cause):
     (tmp_path / "binary.toml").write_bytes(bytes(range(256)))
     with pytest.raises(InputError, match=cause):
         read_site(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ('[protection.devices."line.a"]\ngroups.1 = { phase_amps = 9 }', "group 1 is its normal group"),
+        ('[protection.devices."line.a"]\ndirection = "forwards"', "Did you mean 'forward'?"),
+        ('[protection.units."generator.g"]\nfault_amps = 9\nearth_fault_amps = 9', "needs earthed = true"),
+        ("[load_profile]\ndaily = [45, 100]", "write 0.8 for 80%"),
+        ('timezone = "Mars/Olympus"', "there is no time zone"),
+        ("[policy]\nmax_loop_s = 5", "It belongs under [closed_transition]"),
+    ],
+)
+def test_a_mistake_in_protection_or_a_profile_is_named(tmp_path, settings, cause):
+    (message,) = messages(tmp_path, settings)
+    assert cause in message

@@ -7,13 +7,16 @@ from itertools import product
 import networkx as nx
 import pytest
 
+from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import just_tripped
 from tests.support.feeders import Feeder, after, amps_for, commands
+from tests.support.protection import fault_amps, plain_engine
 
 OPERATION_KW = 10
+BREAKERS = ("line.brk_a", "line.brk_b", "line.brk_c")
 
 
-def random_site(folder, draw):
+def random_site(folder, draw, **settings):
     feeder, buses = Feeder(source_pu=1.02), []
     for name, size in zip("abc", (4, 2, 2), strict=True):
         loads_kw = [draw.choice([0, 4, *range(100, 700, 37)]) for _ in range(size)]
@@ -31,7 +34,7 @@ def random_site(folder, draw):
         feeder.tie(f"tie{number}", near, draw.choice([bus for bus in buses if bus[0] != near[0]]))
     feeder.add(f"new generator.g bus1={draw.choice(buses[1:4])} kv=12.47 kw=1 enabled=no")
     unit = {"grid_forming": draw.random() < 0.5, "p_max_kw": draw.randrange(200, 900), "q_max_kvar": 500}
-    return feeder.planner(folder, der={"generator.g": unit}, priority={"load.a2": draw.choice([1, 3])})
+    return feeder.planner(folder, der={"generator.g": unit}, priority={"load.a2": draw.choice([1, 3])}, **settings)
 
 
 def worth(network, start, state, live):
@@ -48,7 +51,7 @@ def radial_supply(network, state):
     return live - {"supply"} if nx.is_tree(graph.subgraph(live)) else None
 
 
-def best_by_brute_force(planner, start):
+def best_by_brute_force(planner, start, is_protected=lambda state, live: True):
     network, faulted = planner.network, planner.network.zones_of(min(start.faults))
     healthy = radial_supply(network, start)
     free = [name for name, switch in network.switches.items() if faulted.isdisjoint(switch.zones)]
@@ -60,11 +63,10 @@ def best_by_brute_force(planner, start):
         )
         live = radial_supply(network, state)
         if live is not None and healthy <= live and faulted.isdisjoint(live):
-            candidates.append((worth(network, start, state, live), state))
-    for value, state in sorted(candidates, key=lambda candidate: -candidate[0]):
-        if (
-            planner.power_flow.solve(state).stress <= planner.power_flow.normal_reading.stress.clip(min=0) + 1e-4
-        ).all():
+            candidates.append((worth(network, start, state, live), state, live))
+    for value, state, live in sorted(candidates, key=lambda candidate: -candidate[0]):
+        allowed = planner.power_flow.normal_reading.stress.clip(min=0) + 1e-4
+        if (planner.power_flow.solve(state).stress <= allowed).all() and is_protected(state, live):
             return value
     raise AssertionError("leaving everything as it is must be feasible")
 
@@ -80,4 +82,41 @@ def test_the_final_state_is_the_best_of_all(tmp_path, seed):
     end = after(network, tripped, *commands(plan))
     assert worth(network, isolated, end, radial_supply(network, end)) == pytest.approx(
         best_by_brute_force(planner, isolated)
+    )
+
+
+def least_fault_amps(folder, network, state, zones):
+    """Of real Fault objects in plain OpenDSS, through each breaker, for the buses that it feeds."""
+    closed = [name for name in network.switches if state.position(network, name) == "closed"]
+    moves = [f"{'close' if name in closed else 'open'} {name} 1" for name in network.switches]
+    engine = plain_engine(folder / "model.dss", *moves, "batchedit load..* enabled=no")
+    least = {}
+    for bus in (bus for zone in zones for bus in network.zones[zone].buses if bus != "src"):
+        for phases in ((1,), (1, 2)):
+            amps = {name: abs(fault_amps(engine, bus, phases, through=name)).max() for name in BREAKERS}
+            breaker = max(amps, key=amps.get)
+            least[breaker] = min(least.get(breaker, amps[breaker]), amps[breaker])
+    return least
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_the_final_state_is_the_best_of_all_that_protection_sees(tmp_path, seed):
+    network = random_site(tmp_path, random.Random(seed)).network
+    normal_amps = least_fault_amps(tmp_path, network, Snapshot(), range(len(network.zones)))
+    draw = random.Random(seed)
+    pickups = {name: min(normal_amps[name] / (1.6 + seed % 4 / 3), 1200) for name in BREAKERS}
+    settings = {"devices": {name: {"phase_amps": float(amps)} for name, amps in pickups.items()}}
+    planner = random_site(tmp_path, draw, protection=settings)
+    network = planner.network
+    tripped = replace(just_tripped(network, ["line.a0"]), blocked=dict.fromkeys(network.formers, "is unavailable"))
+    plan = planner.plan(tripped)
+    isolated = after(network, tripped, *(f"open {step.device}" for step in plan.steps if step.purpose == "isolate"))
+    end = after(network, tripped, *commands(plan))
+
+    def is_protected(state, live):
+        seen = least_fault_amps(tmp_path, network, state, live)
+        return not state.running and all(amps >= 1.5 * pickups[name] for name, amps in seen.items())
+
+    assert worth(network, isolated, end, radial_supply(network, end)) == pytest.approx(
+        best_by_brute_force(planner, isolated, is_protected)
     )

@@ -64,7 +64,7 @@ def test_an_incident_report_has_every_part(show, incident):
     step = cells(page.locator(".operations tbody tr").nth(2))
     assert (step[:4], step[-2:]) == (["3", "9 s", "CLOSE", "line.tie_hospital"], ["0.962", "87%"])
     expect(page.locator(".timeline tr")).to_have_count(len(incident.timeline))
-    assert [viewer.locator(".zone.dark").count() for viewer in page.locator(".viewer").all()] == [3, 0]
+    assert [viewer.locator(".zone.dark").count() for viewer in page.locator(".viewer").all()] == [4, 1]
     restored, drawn = (page.locator(f".chart .curve.{look}").bounding_box() for look in ("restored", "demand"))
     assert drawn["height"] > 1.5 * restored["height"], "the cold-load bump"
     assert page.get_by_label("Lowest voltage at each step").locator("circle").count() == 2
@@ -134,7 +134,7 @@ def zone(page, network, bus):
 
 def test_a_study_report_shows_the_worst_faults_and_what_matters(show, study, millbrook):
     page = show(write_study_report, study)
-    expect(page.locator("#overview h2")).to_have_text("Single faults in 3 of 13 zones")
+    expect(page.locator("#overview h2")).to_have_text("Single faults in 3 of 14 zones")
     assert [cells(row) for row in page.locator("#cases tbody tr").all()] == [
         ["docks1", f"No plan: {MARKUP}"],
         ["harbour1", "3,100", "3,100", MARKUP],

@@ -21,7 +21,7 @@ def test_the_story_has_a_transfer_an_island_and_a_staged_pickup_and_leaves_nothi
             "close line.tie_hospital",
             "until cold load has decayed",
             "close line.sw_hospital",
-            "stays dark in zone mill1",
+            "stays dark in zone bridge, mill1",
         ],
     ):
         assert re.search(".*".join(sequence), result.stdout, re.DOTALL), result.stdout

@@ -5,6 +5,7 @@ from gridmend.files.errors import InputError
 from gridmend.sim.demo_site import DEMO_SITE
 from gridmend.sim.field import Field
 from tests.support.millbrook import NOW_S, command
+from tests.support.protection import long_way_round
 
 
 @pytest.fixture
@@ -42,6 +43,7 @@ def test_indicators_show_the_path_of_the_fault_current(field):
     said = field.strike("line.market_street", NOW_S, "indicators")
     assert {m.device: m.seen for m in said[2:]} == {
         "line.brk_mill": True,
+        "line.man_bridge": True,
         "line.sw_market": True,
         "line.sw_hospital": False,
         "line.sw_hill": False,
@@ -128,3 +130,24 @@ def test_bad_faults_are_refused_and_change_nothing(field):
     with pytest.raises(InputError, match="no fault to repair"):
         field.repair("line.mill_road", NOW_S)
     assert not field.snapshot.faults and not field.snapshot.tripped
+
+
+def test_a_fault_beyond_the_reach_of_the_sites_settings_trips_nothing(tmp_path):
+    settings = {"devices": {"line.brk_a": {"phase_amps": 400}, "line.brk_b": {"phase_amps": 720}}}
+    site = long_way_round().write(tmp_path, protection=settings)
+    for fault, tripped in [("line.a2", {"line.brk_b"}), ("load.a3", set())]:
+        field = Field(*load_site(site))
+        field.move_by_hand("line.sw_a2", False, NOW_S)
+        field.move_by_hand("line.tie", True, NOW_S)
+        field.strike(fault, NOW_S)
+        assert field.snapshot.tripped == tripped
+
+
+def test_a_close_that_loads_a_relay_beyond_its_pickup_trips_it(tmp_path):
+    field = Field(
+        *load_site(long_way_round().write(tmp_path, protection={"devices": {"line.brk_b": {"phase_amps": 20}}}))
+    )
+    field.execute(command("open", "line.sw_a2"), NOW_S)
+    field.execute(command("close", "line.tie"), NOW_S)
+    field.advance(NOW_S + 60)
+    assert not field.is_closed("line.brk_b")

@@ -18,7 +18,7 @@ from gridmend.sim.simulator import Simulator
 from tests.support.millbrook import gridmend
 from tests.support.mosquitto import Listener, Mosquitto
 from tests.support.outside import ROOT, program
-from tests.support.rig import FAULT, AgentProcess, quick_site
+from tests.support.rig import FAULT, LEFT_DARK, AgentProcess, quick_site
 
 KEPWARE, SPARKPLUG = (ROOT / "deploy" / "gateways" / f"{name}.toml" for name in ("kepware", "sparkplug"))
 BARE_VALUES = {
@@ -128,9 +128,7 @@ def test_a_whole_restoration_on_each_broker(substation, tmp_path, broker, dialec
     substation.start(tmp_path, broker, site_for(dialect, tmp_path))
     substation.simulator.strike(FAULT)
     substation.wait_for_restoration()
-    network = substation.field.network
-    (faulted,) = network.zones_of(FAULT)
-    assert substation.field.snapshot.dark_since.keys() == set(network.zones[faulted].loads)
+    assert substation.field.snapshot.dark_since.keys() == LEFT_DARK
 
 
 def test_in_advisory_mode_no_point_is_written_before_approval(substation, tmp_path):

@@ -9,11 +9,15 @@ from gridmend.control.facts.contacts import Contacts
 from gridmend.control.incidents import Incidents
 from gridmend.control.reasons import causes, hazards
 from gridmend.control.reasons.picture import Picture
+from gridmend.control.switching import dispatch
+from gridmend.control.switching.advice import Advice
 from gridmend.control.switching.commands import Commands
 from gridmend.control.trips.loading import Loading
 from gridmend.control.trips.locating import Evidence
 from gridmend.grid import isolation
 from gridmend.grid.snapshot import Snapshot
+from gridmend.planner.forecast import Forecast
+from gridmend.planner.protection.rule import ProtectionRule
 from gridmend.planner.verify import verifier
 from gridmend.sim.failures import setting
 from gridmend.sim.failures.trial import verdicts
@@ -30,7 +34,7 @@ def ignore_faults(patch):
 
 
 def take_silence_for_a_refusal(patch):
-    patch.setattr(Commands, "_time_out", lambda _commands, _turn, sent: setattr(sent, "state", "not-done"))
+    patch.setattr(Commands, "_time_out", lambda _commands, _turn, sent, _device: setattr(sent, "state", "not-done"))
 
 
 def ignore_limits(patch):
@@ -95,6 +99,27 @@ def ignore_stuck_breakers(patch):
     patch.setattr(Contacts, "is_extent_unknown", False)
 
 
+def ignore_reach(patch):
+    patch.setattr(ProtectionRule, "gaps", lambda *_: ())
+
+
+def promise_the_evening(patch):
+    patch.setattr(Forecast, "broken_peaks", lambda *_: [])
+
+
+def leave_the_loop_closed(patch):
+    patch.setattr(
+        dispatch,
+        "open_the_loop",
+        lambda picture: picture.memory.work.give_up(picture.turn, "") if picture.memory.work.loop else None,
+    )
+
+
+def hold_what_the_crew_opens(patch):
+    patch.setattr(causes, "_isolates", lambda *_: False)
+    patch.setattr(Advice, "to_be_opened", property(lambda _: set(), lambda *_: None), raising=False)
+
+
 @pytest.mark.parametrize(
     ("sabotage", "kind", "first_seed"),
     [
@@ -103,9 +128,9 @@ def ignore_stuck_breakers(patch):
         (ignore_limits, "rule-3-", 15),
         (ignore_measurements, "rule-3-", 18),
         (ignore_signs_of_life, "rule-4-", 128),
-        (forget_what_was_restored, "rule-5-", 223),
+        (forget_what_was_restored, "rule-5-", 346),
         (leave_moved_load_dark, "rule-6-", 1),
-        (ignore_what_tags_cover, "rule-7-tagged-zone", 20),
+        (ignore_what_tags_cover, "rule-7-tagged-zone", 23),
         (operate_whatever_is_remote, "rule-7-inoperable", 48),
         (restore_what_others_opened, "rule-8-", 27),
         (keep_old_evidence, "rule-9-", 253),
@@ -113,6 +138,10 @@ def ignore_stuck_breakers(patch):
         (compare_no_clocks, "rule-10-no-clock-alarm", 81),
         (let_no_permission_lapse, "rule-11-", 3),
         (ignore_stuck_breakers, "unknown-extent", 1),
+        (ignore_reach, "rule-12-blind-spot", 14),
+        (promise_the_evening, "outlook", 65),
+        (leave_the_loop_closed, "rule-2-lasting-loop", 62),
+        (hold_what_the_crew_opens, "crew-order-falls-short", 94),
     ],
 )
 def test_it_fails_without_any_one_rule(monkeypatch, sabotage, kind, first_seed):

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from gridmend.dss.loading.reader import load_site
 from gridmend.messages.wire import payload_of, topic_of
 from gridmend.sim.demo_site import DEMO_SITE
 from tests.support.millbrook import command, gridmend
@@ -33,7 +34,9 @@ def send(bus, order, **options):
 def test_it_strikes_once_the_agent_is_online_and_carries_out_commands(tmp_path):
     options = ("--fault", "Line.Mill_Road", "--after-s", "0", "--tagged", "line.sw_hill")
     with Mosquitto(tmp_path) as mosquitto, simulating(mosquitto, *options) as bus:
-        assert bus.wait_for(ROOT + "measurement/line.brk_mill")["p_kw"] == pytest.approx(1960, rel=0.01)
+        measured_kw = bus.wait_for(ROOT + "measurement/line.brk_mill")["p_kw"]
+        share = load_site(DEMO_SITE)[0].profile.at(time.time()).min()
+        assert measured_kw == pytest.approx(2050 * share - 96, rel=0.02)  # its load at this hour, less the market's PV
         assert not bus.bodies(ROOT + "switch-trip")
         bus.publish(ROOT + "agent", json.dumps({"ts": "2026-01-01T00:00:00Z", "online": True}))
         bus.wait_for(ROOT + "fault-location/line.mill_road", state="located")
@@ -78,7 +81,7 @@ def test_it_reports_again_to_a_broker_that_has_restarted(tmp_path):
         mosquitto.kill()
         mosquitto.start()
         with Listener(mosquitto.broker, ROOT + "switch-status/#") as fresh:
-            assert wait_until(lambda: len({message.topic for message in list(fresh.messages)}) == 15)
+            assert wait_until(lambda: len({message.topic for message in list(fresh.messages)}) == 16)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from gridmend.study.ledger import Ledger
 from gridmend.study.results import Case, Study
 from gridmend.study.runner import StudyRun
 from gridmend.study.spreadsheet import write_csv
+from tests.support.feeders import Feeder
 from tests.support.millbrook import gridmend
 from tests.support.two_feeders import BASES, CIRCUIT, LINES, LOADS, MASTER, OPEN_TIE, write_site
 
@@ -118,7 +119,7 @@ def test_an_interrupted_study_resumes(tmp_path, cache):
     ]
     restore_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits it ignored
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=restore_ctrl_c) as first:
-        assert first.stderr.readline() == "1 of 12 cases\n"
+        assert first.stderr.readline() == "1 of 13 cases\n"
         first.send_signal(signal.SIGINT)
         assert "Add --resume" in first.stderr.read()
     assert first.returncode == 130
@@ -129,8 +130,8 @@ def test_an_interrupted_study_resumes(tmp_path, cache):
 
     study_of(DEMO_SITE, "--zone", "quay1")  # a small study in between must not cost the large one its cases
     study, log = study_of(*command[4:-2], "--resume")
-    assert f"Resuming with {len(saved)} of 12" in log
-    assert len(study.cases) == 12
+    assert f"Resuming with {len(saved)} of 13" in log
+    assert len(study.cases) == 13
     assert all(case in study.cases for case in saved)  # with their timings, so they were not planned again
 
 
@@ -196,3 +197,14 @@ def test_bad_options_are_refused_before_the_work(tmp_path, options, cause):
     done = gridmend("study", write_site(tmp_path), *options.split(), cwd=tmp_path)
     assert (done.returncode, done.stdout) == (2, "")
     assert cause in done.stderr
+
+
+def test_a_study_shows_reach_and_ranks_the_switches_worth_automating(tmp_path):
+    feeder = Feeder().chain("a", 100, 200, 300).chain("b", 100).tie("tie", "a3", "b1")
+    settings = {"devices": {f"line.brk_{name}": {"phase_amps": 400} for name in "ab"}}
+    site = feeder.write(tmp_path, devices={"remote": ["line.brk_*", "line.tie", "line.sw_a3"]}, protection=settings)
+    study, _ = study_of(site)
+    assert [(it.name, it.cases, it.gain_kw) for it in study.worth_automating] == [("line.sw_a2", 2, 300)]
+    assert all(case.reach > 1.5 for case in study.cases if case.plan.restored_kw)
+    table = gridmend("study", site, "--workers", 1).stdout
+    assert "Worth automating" in table and "Reach" in table

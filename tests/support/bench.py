@@ -30,6 +30,8 @@ class Bench:
                 self.say(f"tap-status/{device}", tap=self.network.regulators[device].normal_tap)
             else:
                 self.status(device, "closed" if self.network.elements[device].normally_closed else "open")
+            if device in self.network.grouped:
+                self.status(device, group=self.network.grouped[device].normal_group)
         self.wait(5)
 
     def feed(self, *events):
@@ -88,6 +90,8 @@ class Bench:
         self.ack("done")
         if command.action in ("start", "stop"):
             self.say(f"der-status/{command.device}", running=command.action == "start")
+        elif command.action == "group":
+            self.status(command.device, group=command.value)
         elif command.action in ("open", "close"):
             self.status(command.device, "open" if command.action == "open" else "closed")
 

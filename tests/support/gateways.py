@@ -17,7 +17,7 @@ from gridmend.sim.gateway.points import PointsGateway
 from gridmend.sim.gateway.rtu import Rtu
 from tests.support.mosquitto import Listener, Mosquitto, free_port, wait_until
 from tests.support.outside import ROOT, npm_package, program
-from tests.support.rig import FAULT, AgentProcess
+from tests.support.rig import FAULT, LEFT_DARK, AgentProcess
 
 EXAMPLES = ROOT / "deploy" / "gateways"
 
@@ -71,11 +71,8 @@ class Wired(ExitStack):
         self.send(self._carried(self.field.strike(FAULT, time.time())))
 
     def expect_restoration(self, timeout_s=90):
-        network = self.field.network
-        (faulted,) = network.zones_of(FAULT)
-        dark = set(network.zones[faulted].loads)
         state = self.wait_for(
-            lambda it: it["phase"] == "restored" and self.field.snapshot.dark_since.keys() == dark, timeout_s
+            lambda it: it["phase"] == "restored" and self.field.snapshot.dark_since.keys() == LEFT_DARK, timeout_s
         )
         assert len(set(self.operated)) == len(self.operated), self.operated
         assert not {"command-timed-out", "command-rejected"} & set(self.codes), self.codes

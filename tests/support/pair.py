@@ -5,7 +5,7 @@ import signal
 
 from tests.support.mosquitto import wait_until
 from tests.support.relay import Relay
-from tests.support.rig import Rig
+from tests.support.rig import LEFT_DARK, Rig
 
 MISHAPS = ("kill", "freeze", "cut")
 
@@ -79,8 +79,7 @@ class Pair(Rig):
         assert len({(it.epoch, it.command_id.partition("-")[2]) for it in self.commands}) == len(
             {it.epoch for it in self.commands}
         )
-        (faulted,) = self.field.network.zones_of(*self.field.snapshot.faults)
-        assert self.field.snapshot.dark_since.keys() == set(self.field.network.zones[faulted].loads)
+        assert self.field.snapshot.dark_since.keys() == LEFT_DARK
         return epochs
 
     def _next_command_or_end(self):

@@ -25,6 +25,7 @@ from tests.support.mosquitto import Listener, Mosquitto, free_port, wait_until
 
 ROOT = "gridmend/millbrook/"
 FAULT = "line.mill_road"
+LEFT_DARK = {"load.mill_cottages", "load.sawmill"}  # by that fault, until a crew comes
 AGENT_TOPICS = ("command/#", "plan", "state", "event", "agent")
 
 log = logging.getLogger("agent")

@@ -47,9 +47,7 @@ def _unchecked(network: Network) -> Iterator[Problem]:
     cure = "Set its pickup in the model, or under [protection]."
     for name, relay in network.relays.items():
         if not relay.is_known:
-            yield warning(
-                "protection-unchecked", name, "its phase pickup is not known, so no plan is held to it.", cure
-            )
+            yield note("protection-unchecked", name, "its phase pickup is not known, so no plan is held to it.", cure)
         if name in network.grouped and name not in network.remote:
             text = "it has setting groups but is not remote, so the agent never changes them."
             yield note("groups-without-remote", name, text, "List it in [devices] remote, if it may be.")

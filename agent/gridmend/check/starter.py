@@ -59,6 +59,11 @@ def starter_site(model: Path, saved_in: Path | None = None) -> str:
         _defaults("cold_load", site.cold_load, "peak settled hold_s decay_s full_after_s"),
         _defaults("policy", site.policy, "mode isolation step_s settle_s max_transfer_s assume_normal"),
         _ders(network, take_inventory(model)),
+        _comment(
+            "Further tables: [protection] for setting groups, fault ratings and pickups that the model lacks;"
+            " [load_profile], with hold_hours under [policy], for the hours ahead; [closed_transition] for switches"
+            " that may make before they break."
+        ),
     ]
     return "\n\n".join(text for section in sections if (text := "\n".join(section))) + "\n"
 

@@ -105,7 +105,8 @@ def _conclude(state: State, plan: PlanMessage, elapsed_s: float) -> None:
         typer.echo(f"{area.kw:,.0f} kW stays dark in zone {', '.join(area.zones)}: {area.why}.")
     site = DEMO_SITE.relative_to(Path.cwd()) if DEMO_SITE.is_relative_to(Path.cwd()) else DEMO_SITE
     typer.echo("\nTo try other faults:\n  gridmend demo --console")
-    typer.echo(f"  gridmend plan {shlex.quote(str(site))} --fault line.harbour_road")
+    for fault in ("line.orchard_road", f"{DEMO_FAULT} --at 12:00"):
+        typer.echo(f"  gridmend plan {shlex.quote(str(site))} --fault {fault}")
 
 
 class _Narrator:

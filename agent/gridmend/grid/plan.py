@@ -22,6 +22,13 @@ Purpose = Literal[
 Cause = Literal["faulted", "no-path", "barred", "limit", "not-worth-it", "time-limit"]
 
 
+def operation_in_words(action: Action, value: int | None) -> str:
+    """Such as `open`, `tap +3` or `group 2`."""
+    if value is None:
+        return action
+    return f"{action} {value:+d}" if action == "tap" else f"{action} {value}"
+
+
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
 
@@ -53,10 +60,7 @@ class Step(Record):
 
     @property
     def operation(self) -> str:
-        """Such as `open`, `tap +3` or `group 2`."""
-        if self.value is None:
-            return self.action
-        return f"{self.action} {self.value:+d}" if self.action == "tap" else f"{self.action} {self.value}"
+        return operation_in_words(self.action, self.value)
 
 
 class DarkArea(Record):

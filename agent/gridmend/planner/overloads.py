@@ -14,30 +14,33 @@ _FEEDERS_TRIED = 3
 
 
 class Overloads(NamedTuple):
-    text: str  # the worst
-    judges: list[Verifier]  # one that asks for all to be relieved, and then one for each feeder alone
+    text: str  # the worst of them
+    judge: Verifier  # for which they must end
 
 
-def find_overloads(forecast: Forecast) -> Overloads | None:
-    worst: tuple[float, str] | None = None
-    peaks = []
-    for peak in forecast.peaks:
-        verifier = forecast.verifier_at(peak.scales)
-        stress = _overloads(verifier)
-        if stress.max(initial=0.0) > 0:
-            peaks.append(peak)
-            text = f"{verifier.table.describe(int(stress.argmax()), stress.max())} {forecast.when(peak.slot)}"
-            worst = max(worst or (0.0, ""), (float(stress.max()), text))
-    if worst is None:
-        return None
-    verifier = forecast.verifier_for(peaks)
-    stress, heads = _overloads(verifier), feeder_heads(verifier.network)
+def find_overloads(forecast: Forecast) -> list[Overloads]:
+    """All of them together and then, if they lie on several feeders, those of each alone."""
+    found = [
+        (peak, stress) for peak in forecast.peaks if (stress := _overloads(forecast.verifier_at(peak.scales))).any()
+    ]
+    if not found:
+        return []
+    verifier = forecast.verifier_for([peak for peak, _ in found])
+    stresses, heads = np.array([stress for _, stress in found]), feeder_heads(verifier.network)
+    worst = stresses.max(axis=0)
+    limits = sorted(np.flatnonzero(worst).tolist(), key=lambda limit: -worst[limit])
     by_feeder: dict[str | None, list[int]] = defaultdict(list)
-    for limit in sorted(np.flatnonzero(stress).tolist(), key=lambda limit: -stress[limit]):
+    for limit in limits:
         sides = sorted(verifier.network.sides_of(verifier.table.limits[limit].subject))
         by_feeder[next((heads[zone] for zone in sides if zone in heads), None)].append(limit)
-    parts = [np.isin(np.arange(len(stress)), limits) for limits in by_feeder.values() if len(by_feeder) > 1]
-    return Overloads(worst[1], [verifier.relieving(limits) for limits in (stress > 0, *parts[:_FEEDERS_TRIED])])
+
+    def overloads(members: list[int]) -> Overloads:
+        when = forecast.when(found[int(stresses[:, members[0]].argmax())][0].slot)
+        text = f"{verifier.table.describe(members[0], worst[members[0]])} {when}"
+        return Overloads(text, verifier.relieving(np.isin(np.arange(len(worst)), members)))
+
+    alone = list(by_feeder.values())[:_FEEDERS_TRIED] if len(by_feeder) > 1 else []
+    return list(map(overloads, [limits, *alone]))
 
 
 def _overloads(verifier: Verifier) -> Floats:

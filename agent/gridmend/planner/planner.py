@@ -75,17 +75,17 @@ class Planner:
                 replace(snapshot, restorable=frozenset(), dark_since={}, outage=snapshot.restored),
             )
             forecast = task.forecast()
-            overloads = find_overloads(forecast)
-            if overloads is None:
-                return Plan(kind="relief", loading_basis=snapshot.loading_basis)
-            for judge in overloads.judges:
-                if (search := task.search(judge)).findings.value > -math.inf:
-                    end = search.findings.best.end
-                    found = {"outlook": forecast.outlook(end), "gap": 0.0}
-                    return task.as_plan(search).model_copy(
-                        update={"kind": "relief", "relieves": overloads.text, **found}
+            attempts = find_overloads(forecast)
+            for overloads in attempts:
+                if (search := task.search(overloads.judge)).findings.value > -math.inf:
+                    plan = task.as_plan(search, forecast.outlook(search.findings.best.end))
+                    others = (it for it in attempts[1:] if overloads is not attempts[0] and it is not overloads)
+                    warnings = (*plan.warnings, *(f"it does not relieve {it.text}" for it in others))
+                    return plan.model_copy(
+                        update={"kind": "relief", "relieves": overloads.text, "warnings": warnings, "gap": 0.0}
                     )
-            return Plan(kind="relief", relieves=overloads.text, loading_basis=snapshot.loading_basis)
+            relieves = attempts[0].text if attempts else None
+            return Plan(kind="relief", relieves=relieves, loading_basis=snapshot.loading_basis)
 
     def check(self, snapshot: Snapshot, steps: Sequence[Step]) -> list[str]:
         """What is wrong with taking these steps from this state, each `step_s` and its `wait_s` after the last."""

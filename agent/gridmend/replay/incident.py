@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from gridmend.grid.network import Network
-from gridmend.grid.plan import Action, Plan, Step
+from gridmend.grid.plan import Action, Plan, Step, operation_in_words
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import supplied_loads
 from gridmend.grid.transitions import operate
@@ -47,6 +47,10 @@ class Operation(NamedTuple):
     restored_kw: float
     voltage_min_pu: float | None
     loading: float | None
+
+    @property
+    def operation(self) -> str:
+        return operation_in_words(self.action, self.value)
 
 
 class Milestone(NamedTuple):

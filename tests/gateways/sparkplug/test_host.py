@@ -212,6 +212,17 @@ def test_a_nodes_own_metrics_go_by_name_and_keep_their_sign():
     assert heard == [("tap-status", REGULATOR, {"tap": -3, "remote": True}), ack(REGULATOR, "done")]
 
 
+def test_a_setting_group_is_written_and_is_unknown_once_its_node_has_died():
+    relay = "line.brk_college"
+    node = Node(f"Group {relay} group channel=G/N\nGroup {relay} group-command channel=G/N")
+    node.say("NBIRTH", "", 0, bd(0), Metric("Group", None, None, DataType.INT8, 1))
+    node.command(relay, "group", 2)
+    assert [(it.name, it.value) for it in decode(node.sent[0].payload).metrics] == [("Group", 2)]
+    heard = node.say("NDATA", "", 1, Metric("Group", None, None, DataType.INT8, 2))
+    assert heard == [status(relay, group=2), ack(relay, "done")]
+    assert node.say("NDEATH", "", None, bd(0)) == [status(relay, group=0)]
+
+
 REBORN = [status(A, state="closed", lockout=False), status(B, state="closed")]
 
 

@@ -42,8 +42,8 @@ def _is_due(picture: Picture, topic: AdviceTopic, situation: str) -> bool:
         return True
     rounds = (turn.now_s - last.at_s + 1e-3) // RENEWED_S
     turn.before(last.at_s + (rounds + 1) * RENEWED_S)
-    looks_ahead = topic == "relief" and picture.network.profile is not None
-    return rounds > 0 and (looks_ahead or last.loading != loading_of(picture.network, picture.observed))
+    is_watched = topic == "relief" and bool(picture.network.profile or picture.memory.advice.overload)
+    return rounds > 0 and (is_watched or last.loading != loading_of(picture.network, picture.observed))
 
 
 def _is_relief_due(picture: Picture, situation: str) -> bool:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+from gridmend.grid.banks import poles_of
 from gridmend.grid.loops import loop_through, why_not_parallel
 from gridmend.grid.network import Network
 from gridmend.grid.snapshot import Snapshot
@@ -55,9 +56,11 @@ class ClosedTransitions:
         """None if none can be made."""
         end = draft.target.state
         mark = self._exchange(self._isolated, end)
-        if (halfway := self._before_late_ones(mark.snapshot, end)) and (leg := self._leg(mark, halfway, draft)):
-            later = self._exchange(leg.mark, end)
-            mark = later if later.steps != leg.steps else mark
+        for is_pickup_only in (True, False):  # the moves with a break come before the late ones only if they must
+            if halfway := self._before_late_ones(mark.snapshot, end):
+                leg = self._leg(mark, self._picked_up(mark.snapshot, end) if is_pickup_only else halfway, draft)
+                if leg and (later := self._exchange(leg.mark, end)).steps != leg.steps:
+                    mark = later
         return self._leg(mark, end, draft, is_last=True) if mark.steps != self._isolated.steps else None
 
     def _leg(self, mark: Mark, end: Snapshot, draft: Draft, *, is_last: bool = False) -> Outcome | None:
@@ -112,10 +115,26 @@ class ClosedTransitions:
             trial.rewind(mark)
         return failure is None
 
+    def _picked_up(self, start: Snapshot, end: Snapshot) -> Snapshot:
+        """The dark zones as they end, and all that is live as it is."""
+        network, live, will_be = self._network, feeds(self._network, start), feeds(self._network, end)
+        dark = [zone for zone in will_be if zone not in live]
+        feeders = {will_be[zone].switch or will_be[zone].source for zone in dark}
+        inside = (name for name in {*start.positions, *end.positions} if live.keys().isdisjoint(network.sides_of(name)))
+        moved = {*inside, *(pole for name in feeders & network.switches.keys() for pole in poles_of(network, name))}
+        moved.update(load for load in start.dark_since if load in end.positions)
+        return replace(
+            end,
+            positions={**start.positions, **{name: end.position(network, name) for name in sorted(moved)}},
+            running=start.running | (end.running & feeders),
+            taps=start.taps,
+            commanded=start.commanded,
+        )
+
     def _before_late_ones(self, start: Snapshot, end: Snapshot) -> Snapshot | None:
         """The final state, but with load left where it is if a closed transition could move it from there."""
         network, halfway = self._network, end
-        for closing, opening in ((b, a) for a, b in list(self._pairs(end, start))):
+        for opening, closing in list(self._pairs(end, start)):
             is_feeding = any(feed.switch == opening for feed in feeds(network, start).values())
             if (
                 is_feeding
@@ -125,7 +144,7 @@ class ClosedTransitions:
                 earlier = _exchanged(network, halfway, opening, closing)
                 if why := why_not_parallel(network, earlier, closing, opening):
                     self._refused[closing, opening] = why
-                elif not loop_through(network, start, closing):
+                else:
                     halfway = earlier
         return None if halfway is end else halfway
 

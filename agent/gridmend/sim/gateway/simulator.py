@@ -9,7 +9,8 @@ from gridmend.files.errors import InputError
 from gridmend.gateways.bindings import bind_or_refuse
 from gridmend.gateways.dialect import Packet
 from gridmend.gateways.sparkplug.codec import CodecError
-from gridmend.messages.inbound import Ack, FieldMessage, Inbound
+from gridmend.grid.manual import is_manual
+from gridmend.messages.inbound import Ack, FieldMessage, Inbound, SwitchStatus
 from gridmend.messages.wire import MessageError, root
 from gridmend.service.broker import Broker
 from gridmend.service.link import Link, Message
@@ -98,11 +99,17 @@ class GatewaySimulator(Simulator):
         values = []
         for message in messages:
             carried = self._rtu.take(message) if isinstance(message, FieldMessage) else []
-            if not carried and not (isinstance(message, Ack) and message.device in self._commanded):
+            if not carried and self._has_a_native_topic(message):
                 super()._publish([message])
             values += carried
         if self._is_running:
             self._send(self._face.report(values, time.time()))
+
+    def _has_a_native_topic(self, message: Inbound) -> bool:
+        """Nothing reports a manual switch that has no point."""
+        if isinstance(message, SwitchStatus):
+            return not is_manual(self._field.network, message.device)
+        return not (isinstance(message, Ack) and message.device in self._commanded)
 
     def _send(self, packets: Iterable[Packet]) -> None:
         for packet in packets:
