@@ -47,9 +47,8 @@ def main() -> None:
         )
     without_kw, held_kw = (sum(plan.restored_kw for plan in plans) for plans in zip(*pairs, strict=True))
     regrouping = sum(any(step.action == "group" for step in plan.steps) for _, plan in pairs)
-    print(
-        f"{len(protected.network.relays)} relays; {held_kw:,.0f} of {without_kw:,.0f} kW restored; {regrouping} change a group"
-    )
+    print(f"{len(protected.network.relays)} relays; {regrouping} plans change a group")
+    print(f"{held_kw:,.0f} of {without_kw:,.0f} kW restored")
 
 
 if __name__ == "__main__":

@@ -36,7 +36,8 @@ def quick_site(folder, source=DEMO_SITE, **policy):
     """A site without its waits. Time-outs stay long, so a loaded machine does not trip them."""
     site = read_site(source).model_dump(mode="json", exclude_none=True)
     site["cold_load"] |= {"hold_s": 0.05, "decay_s": 0.1}
-    site["policy"] |= {"mode": "automatic", "step_s": 0.01, "settle_s": 0.01, "ack_timeout_s": 60} | policy
+    site["policy"] |= {"mode": "automatic", "step_s": 0.01, "settle_s": 0.01, "ack_timeout_s": 60}
+    site["policy"] |= {"prepare": False} | policy  # whether a plan is ready in time would be a race
     site.pop("load_profile", None)  # these tests run on the real clock, at any hour
     site["policy"]["hold_hours"] = 0
     for channel in site.get("gateway", {}).get("channels", {}).values():

@@ -230,6 +230,7 @@ class Controller:
             effect.model_copy(update=about) if isinstance(effect, Notice) and not effect.incident_id else effect
             for effect in turn.effects
         ]
-        if self._published is None or state != self._published.model_copy(update={"ts": state.ts}):
+        routine = {"ts": state.ts, "loading": state.loading}  # the heartbeat carries these
+        if self._published is None or state != self._published.model_copy(update=routine):
             self._published = state
             turn.effects.append(state)

@@ -5,6 +5,7 @@ from typing import Literal, Protocol
 
 from gridmend.control.events import Checked, Planned
 from gridmend.grid.plan import CrewOrder, Plan, Step
+from gridmend.grid.prepared import Prepared
 from gridmend.grid.snapshot import Snapshot
 from gridmend.messages.outbound import Command, Notice, PlanMessage, State
 
@@ -15,6 +16,8 @@ class Planning(Protocol):
     """What the controller needs of a planner."""
 
     def plan(self, snapshot: Snapshot) -> Plan: ...
+
+    def plan_from(self, snapshot: Snapshot, prepared: Prepared) -> Plan: ...
 
     def plan_return(self, snapshot: Snapshot) -> Plan: ...
 
@@ -32,8 +35,15 @@ class PlanRequest:
     request_id: str
     snapshot: Snapshot
     return_to_normal: bool = False
+    prepared: Prepared | None = None  # a shell may add this
+
+    @property
+    def is_for_a_restoration(self) -> bool:
+        return not (self.return_to_normal or isinstance(self, AdviceRequest))
 
     def answer(self, planner: Planning) -> Planned:
+        if self.prepared:
+            return Planned(self.request_id, planner.plan_from(self.snapshot, self.prepared), self.prepared)
         make = planner.plan_return if self.return_to_normal else planner.plan
         return Planned(self.request_id, make(self.snapshot))
 

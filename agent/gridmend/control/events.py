@@ -7,6 +7,7 @@ from typing import Any, Literal
 from pydantic import TypeAdapter
 
 from gridmend.grid.plan import Plan
+from gridmend.grid.prepared import Prepared
 from gridmend.messages.inbound import Inbound
 from gridmend.messages.wire import INBOUND
 
@@ -47,6 +48,7 @@ class Planned:
 
     request_id: str
     plan: Plan
+    prepared: Prepared | None = None  # what the planner was given to start from, so that a replay can do the same
 
 
 @dataclass(frozen=True, slots=True)

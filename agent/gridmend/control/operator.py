@@ -2,23 +2,25 @@
 
 from collections.abc import Callable, Mapping
 
-from gridmend.control.facts import intake
+from gridmend.control import operator_reports
 from gridmend.control.incidents import RESTORING, RETURNING
 from gridmend.control.memory import Memory
 from gridmend.control.reasons.causes import RELEASABLE, verdict
 from gridmend.control.reasons.picture import Picture
+from gridmend.control.switching import sequence
 from gridmend.control.switching.advising import prepare_for_the_crew
+from gridmend.control.switching.gate import aim_of
+from gridmend.control.switching.run import Run
 from gridmend.control.trips.locating import RECLOSING_S
 from gridmend.control.trips.openings import Opening
 from gridmend.control.turn import NEVER_S, RefusedError, Turn
 from gridmend.files.errors import InputError
-from gridmend.grid.manual import is_manual
-from gridmend.messages.base import timestamp
-from gridmend.messages.inbound import Operator, OperatorAction, SwitchStatus
+from gridmend.grid.consequences import stopping_points
+from gridmend.messages.inbound import Operator, OperatorAction
 from gridmend.messages.wire import MAX_AHEAD_S
 
 MAX_REQUEST_AGE_S = 60.0
-_FORBIDDING = ("pause", "abort")  # these count whatever their `ts`
+_FORBIDDING = ("pause", "abort", "tag")  # these count whatever their `ts`
 
 
 def take_request(turn: Turn, memory: Memory, request: Operator, retained: bool) -> bool:
@@ -30,37 +32,64 @@ def take_request(turn: Turn, memory: Memory, request: Operator, retained: bool) 
         raise RefusedError(f"its ts is {-age_s:.0f} s in the future")
     if not orders.is_new(request):
         return False
-    about = {"by": request.by, "request_id": request.id, "plan_id": request.plan_id}
+    if len(called := turn.network.elements_called(request.device or "")) == 1:
+        request = request.model_copy(update={"device": called[0]})
+    about = {"by": request.by, "request_id": request.id, "plan_id": request.plan_id, "action": request.action}
     try:
         if age_s > MAX_REQUEST_AGE_S and request.action not in _FORBIDDING:
             raise RefusedError(f"it is more than {MAX_REQUEST_AGE_S:.0f} s old")
         for action in _OVERRULED_BY.get(request.action, ()):
-            if request.ts_s < orders.newest_s.get(action, NEVER_S):
+            if request.ts_s < orders.newest_s.get(_subject(action, request), NEVER_S):
                 raise RefusedError(f"a later `{action}` has overtaken it")
-        if request.action == "record" and request.ts_s < orders.newest_s.get(request.subject, NEVER_S):
-            raise RefusedError("a later `record` of that switch has overtaken it")
         outcome = _ACTIONS[request.action](turn, memory, request)
     except (RefusedError, InputError) as error:
         text = f"`{request.action}` by {request.by} is refused: {str(error).removesuffix('.')}."
         turn.notify("operator-refused", text.replace("?.", "?"), request.device, **about)
     else:
-        orders.note_accepted(request, turn.now_s)
+        orders.note_accepted(_subject(request.action, request), min(request.ts_s, turn.now_s))
         turn.notify("operator-accepted", f"{request.by} {outcome}.", request.device, **about)
     return True
+
+
+def _subject(action: OperatorAction, request: Operator) -> str:
+    """What a later request must be about, to overtake an earlier one."""
+    is_about_a_device = request.device and action not in ("pause", "abort")
+    return f"{action} {request.device}" if is_about_a_device else action
 
 
 def _approve(turn: Turn, memory: Memory, request: Operator) -> str:
     run = memory.work.live_run
     if memory.advice.crew and memory.advice.crew.order_id == request.plan_id:
+        if request.through_step:
+            raise RefusedError("the agent's steps before a crew's are approved together")
         return prepare_for_the_crew(Picture(turn, memory), request.by)
     if run is None or run.plan_id != request.plan_id:
         instead = f"; the present one is {run.plan_id}" if run else ""
         raise RefusedError(f"plan {request.plan_id} is not awaiting approval{instead}")
-    if run.approved_by or run.status != "proposed":
+    if run.approved_through is None and (run.approved_by or run.status != "proposed"):
         raise RefusedError(f"plan {run.plan_id} is under way already")
-    memory.work.approve(run, request.by)
+    through_step = None if request.through_step == len(run.plan.steps) else request.through_step
+    if through_step:
+        _require_a_stopping_point(Picture(turn, memory), run, through_step)
+    memory.work.approve(turn, run, request.by, through_step)
     memory.work.try_afresh(replan=False)
-    return f"approved plan {run.plan_id}"
+    return f"approved plan {run.plan_id}" + f" up to step {through_step}" * bool(through_step)
+
+
+def _require_a_stopping_point(picture: Picture, run: Run, step: int) -> None:
+    if step > len(run.plan.steps):
+        raise RefusedError(f"plan {run.plan_id} has only {len(run.plan.steps)} steps")
+    if step <= (run.approved_through or 0):
+        raise RefusedError(f"step {step} is approved already")
+    if not picture.needs_approval(run.plan):
+        raise RefusedError(f"plan {run.plan_id} needs no approval in this mode, so it would not stop; `pause` it")
+    rehearsal = sequence.rehearse(picture.network, picture.view(aim_of(run)), run.remaining)
+    cuts = run.plan.interruptions
+    if cuts is None:
+        raise RefusedError(f"plan {run.plan_id} was made by an earlier release, and can only be approved whole")
+    least = max(step, run.sent + rehearsal.steps_to_recover())
+    if (stop := min(it for it in stopping_points(picture.network, run.plan.steps, cuts) if it >= least)) != step:
+        raise RefusedError(f"to stop after step {step} would leave switching half made; approve up to step {stop}")
 
 
 def _abort(turn: Turn, memory: Memory, request: Operator) -> str:
@@ -127,7 +156,11 @@ def _release(turn: Turn, memory: Memory, request: Operator) -> str:
         return f"released {name}" + " for one trial close" * is_trial
     if memory.clocks.forget(name):
         return f"acknowledged the clock of {name}"
-    tag = "; only the field can lift its tag" if device.tag.is_set else ""
+    tag = (
+        "; only the field can lift its tag"
+        if device.tag.is_set
+        else "; it lifts no tag" * (name in picture.observed.tagged)
+    )
     raise RefusedError(f"{name} is neither locked nor holding anything dark{tag}")
 
 
@@ -138,19 +171,28 @@ def _answers_for(turn: Turn, memory: Memory, opening: Opening, name: str) -> boo
     return name in opening.entries(turn.network, memory.history)
 
 
-def _record(turn: Turn, memory: Memory, request: Operator) -> str:
-    name = turn.network.element_named(request.device or "")
-    if not is_manual(turn.network, name):
-        raise RefusedError(f"{name} is not a manual switch" + ": it reports for itself" * (name in turn.network.remote))
-    intake.take(turn, memory, SwitchStatus(ts=timestamp(turn.now_s), device=name, state=request.state), retained=False)
-    return f"recorded {name} as {request.state}"
-
-
 def _set_mode(turn: Turn, memory: Memory, request: Operator) -> str:
-    memory.orders.set_mode(request.mode or memory.orders.mode)
+    orders, mode = memory.orders, request.mode or memory.orders.mode
+    if request.device:
+        head = _feeder_head(turn, request.device)
+        orders.set_feeder_mode(head, mode)
+        memory.work.try_afresh()
+        outcome = f"set the mode of the feeder of {head} to {mode}"
+        outcome += f"; the site's mode is {orders.mode}, and the stricter counts" * (orders.mode != "automatic")
+    else:
+        orders.set_mode(mode)
+        outcome = f"set the mode to {mode}"
     if (run := memory.work.live_run) and run.status == "proposed":
         memory.work.doubt_verification()
-    return f"set the mode to {memory.orders.mode}"
+    return outcome
+
+
+def _feeder_head(turn: Turn, typed: str) -> str:
+    network = turn.network
+    switch = network.switches.get(name := network.element_named(typed))
+    if not (switch and switch.protective and switch.normally_closed):
+        raise RefusedError(f"{name} heads no feeder: name a breaker or recloser that is normally closed")
+    return switch.poles[0]
 
 
 def _return_to_normal(turn: Turn, memory: Memory, request: Operator) -> str:
@@ -180,7 +222,12 @@ _ACTIONS: Mapping[OperatorAction, Callable[[Turn, Memory, Operator], str]] = {
     "pause": _pause,
     "resume": _resume,
     "release": _release,
-    "record": _record,
+    "record": operator_reports.record,
+    "locate": operator_reports.locate,
+    "withdraw": operator_reports.withdraw,
+    "clear": operator_reports.clear,
+    "tag": operator_reports.tag,
+    "untag": operator_reports.untag,
     "set-mode": _set_mode,
     "return-to-normal": _return_to_normal,
 }
@@ -189,4 +236,9 @@ _OVERRULED_BY: Mapping[OperatorAction, tuple[OperatorAction, ...]] = {
     "resume": ("pause", "abort"),
     "set-mode": ("set-mode",),
     "return-to-normal": ("abort",),
+    "record": ("record",),
+    "locate": ("withdraw", "clear"),
+    "withdraw": ("locate",),
+    "clear": ("locate",),
+    "untag": ("tag",),
 }

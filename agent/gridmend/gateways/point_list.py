@@ -1,7 +1,5 @@
 """Reads a point list as a spreadsheet saves it."""
 
-import csv
-import io
 import re
 from collections.abc import Iterator
 from difflib import get_close_matches
@@ -11,14 +9,13 @@ from typing import NamedTuple
 from pydantic import ValidationError
 
 from gridmend.files.errors import InputError, suggestion
-from gridmend.files.text import CODE_PAGE, decode, read_bytes
+from gridmend.files.table import FoundTable, read_tables
+from gridmend.files.text import CODE_PAGE
 from gridmend.gateways.signals import SIGNALS
 from gridmend.grid.gateway import Point, keyword
 
 REQUIRED_COLUMNS = ("point", "device", "signal")
-_DELIMITERS = ",;\t|"
 _MANGLED_NUMBER = re.compile(r"\d[.,]\d+E\+\d\d")  # what a spreadsheet makes of a long address
-_FORCED_TEXT = re.compile(r"""="(.*)"|'(.*)""")  # how people stop it from doing so
 _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -31,53 +28,22 @@ class Row(NamedTuple):
 
 def read_point_list(path: Path) -> list[Row]:
     """Titles, headings, blank rows and other columns are passed over. A bad row is returned with its problem."""
-    text, is_guessed = decode(read_bytes(path), path)
-    delimiter, header_line, header = _find_header(text, path)
-    rows = []
-    for line, cells in _records(text, delimiter, path):
-        fields = {column: cell for column, cell in zip(header, cells, strict=False) if cell}
+    return [row for table in read_tables(path, REQUIRED_COLUMNS) for row in _rows(table)]
+
+
+def _rows(table: FoundTable) -> Iterator[Row]:
+    _check_header(table.columns, f"{table.place}, line {table.header_line}")
+    for line, cells in table.rows:
+        fields = {column: cell for column, cell in zip(table.columns, cells, strict=False) if cell}
         fields = {column: cell for column, cell in fields.items() if column in Point.model_fields}
-        if line <= header_line or _columns(cells) == header or _is_heading(cells, fields):
+        if _is_heading(cells, fields):
             continue
-        place, name = f"{path.name}, line {line}", fields.get("point", "")
+        place, name = f"{table.place}, line {line}", fields.get("point", "")
         try:
-            _check_intact(cells[len(header) :], fields, is_guessed)
-            rows.append(Row(place, name, _point(fields, delimiter) if "device" in fields else None))
+            _check_intact(cells[len(table.columns) :], fields, table.is_guessed)
+            yield Row(place, name, _point(fields, table.delimiter) if "device" in fields else None)
         except ValueError as error:
-            rows.append(Row(place, name, None, str(error)))
-    return rows
-
-
-def _records(text: str, delimiter: str, path: Path, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
-    # Spaces after a closing quote are harmless, but a quote that never closes would swallow the rows below it.
-    text = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
-    line = 1
-    try:
-        for cells in reader:
-            yield line, [_cleaned(cell) for cell in cells]
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: not valid CSV ({error}). Look for a stray quotation mark.") from error
-
-
-def _cleaned(cell: str) -> str:
-    cell = cell.replace("\u200b", "").strip()
-    forced = _FORCED_TEXT.fullmatch(cell)
-    return (forced[1] or forced[2] or "") if forced else cell
-
-
-def _columns(cells: list[str]) -> list[str]:
-    return [str(keyword(cell)) for cell in cells]
-
-
-def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
-    for delimiter in _DELIMITERS:
-        for line, cells in _records(text, delimiter, path, strict=False):
-            if set(REQUIRED_COLUMNS) <= set(header := _columns(cells)):
-                _check_header(header, f"{path}, line {line}")
-                return delimiter, line, header
-    raise InputError(f"{path}: no row names the columns {', '.join(REQUIRED_COLUMNS)}. Add that row above the points.")
+            yield Row(place, name, None, str(error))
 
 
 def _check_header(header: list[str], place: str) -> None:

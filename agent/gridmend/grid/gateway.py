@@ -1,11 +1,11 @@
 """The site file's `[gateway]` table: how a gateway's points stand for the network's devices."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
+from gridmend.files.table import column_name
 from gridmend.files.text import find_file
 from gridmend.grid.table import Name, NonNegative, Positive, Table
 
@@ -44,8 +44,7 @@ TimeUnit = Literal["rfc3339", "s", "ms", "us", "ns"]
 
 
 def keyword(typed: object) -> object:
-    """People write `Fault seen` and `P_KW` for `fault-seen` and `p-kw`."""
-    return re.sub(r"[\s_-]+", "-", typed.strip().lower()) if isinstance(typed, str) else typed
+    return column_name(typed) if isinstance(typed, str) else typed
 
 
 def _listed(value: object) -> object:
@@ -169,7 +168,9 @@ class Gateway(Table):
 
     dialect: Literal["points", "sparkplug"]
     point_list: Path | None = None
-    """A CSV file of points, relative to the site file. They add to `points`."""
+    """A CSV file or .xlsx workbook of points, relative to the site file. They add to `points`."""
+    name_column: str | None = None
+    """The column of the point list that holds the utility's own name for each device."""
     points: tuple[Point, ...] = ()
     maps: dict[Keyword, ValueMap] = Field(default={})
     channels: dict[Name, Channel] = Field(default={})
@@ -189,6 +190,8 @@ class Gateway(Table):
     def _suits_its_dialect(self) -> Self:
         if self.dialect == "points" and not self.channels:
             raise ValueError("the points dialect needs at least one [gateway.channels.NAME] table")
+        if self.name_column and not self.point_list:
+            raise ValueError("name_column needs a point_list")
         if self.dialect == "sparkplug" and self.channels:
             raise ValueError("the sparkplug dialect has no channel tables: a point's channel is group/node/device")
         return self

@@ -161,6 +161,16 @@ class LimitTable:
         stress = np.full(len(self.limits), -np.inf)
         return Reading(converged=False, stress=stress, pickups=stress[self.pickups])
 
+    def lowest_voltage_at(self, reading: Reading) -> str | None:
+        stress = reading.stress[: len(self.nodes)]
+        return self._worst(np.where(self._is_credible, stress, -np.inf), 0) or self._worst(stress, 0)
+
+    def highest_loading_at(self, reading: Reading) -> str | None:
+        return self._worst(reading.stress[self.overloads.start :], self.overloads.start)
+
+    def _worst(self, stress: Floats, first: int) -> str | None:
+        return self.limits[first + int(stress.argmax())].subject if stress.max(initial=-np.inf) > -np.inf else None
+
     def describe(self, index: int, excess: float) -> str:
         limit = self.limits[index]
         return f"{limit} by {excess:.4f} pu" if limit.phase else f"{limit} by {excess:.1%}"

@@ -1,10 +1,11 @@
 """The immutable three-phase network. Names are lower-case OpenDSS names, and zones are numbered from 0."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from gridmend.files.errors import InputError, suggestion
+from gridmend.grid.names import Names, short_name
 from gridmend.grid.profile import LoadProfile
 from gridmend.grid.relays import FaultRating, Relay
 from gridmend.grid.site import Site
@@ -38,6 +39,7 @@ class Branch:
     delta: tuple[bool, ...]  # for each terminal, whether it is a three-phase delta winding
     loss_kva: complex  # what it takes itself in the normal state
     joins: bool = True  # false if it carries no phase from end to end, as a neutral does not
+    km: float | None = None  # a line's length, if the model gives its unit
 
     def phases(self, terminal: int) -> Nodes:
         """The phases that a terminal touches, conductor by conductor."""
@@ -196,6 +198,8 @@ class Network:
     fault_ratings: Mapping[str, FaultRating] = field(default_factory=dict)
     paralleling: frozenset[str] = frozenset()  # the switches that are fit for closed transitions
     profile: LoadProfile | None = None  # only with `hold_hours`
+    names: Names = field(default_factory=dict)  # the utility's own
+    model_version: str = ""  # a digest of all that the model says
 
     @cached_property
     def grouped(self) -> Mapping[str, Relay]:
@@ -221,14 +225,32 @@ class Network:
         groups = (self.switches, self.loads, self.capacitors, self.regulators)
         return frozenset(name for group in groups for name in group if group[name].remote).union(self.formers)
 
+    @cached_property
+    def _by_other_name(self) -> Mapping[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for element in self.elements:
+            for name in {short_name(element), self.names.get(element, element).lower()}:
+                found.setdefault(name, []).append(element)
+        return found
+
+    def elements_called(self, typed: str) -> list[str]:
+        """By the model's full name, by that name without its class, or by the utility's own."""
+        name = typed.strip().lower()
+        return [name] if name in self.elements else self._by_other_name.get(name, [])
+
     def element_named(self, typed: str) -> str:
         """The element's name as the network spells it."""
-        name = typed.strip().lower()
-        if name not in self.elements:
-            same_but_class = [known for known in self.elements if known.partition(".")[2] == name]
-            hint = suggestion(same_but_class[0] if same_but_class else name, self.elements)
+        found, name = self.elements_called(typed), typed.strip().lower()
+        if len(found) > 1:
+            raise InputError(f"{typed!r} could be {' or '.join(sorted(found))}. Give the full name.")
+        if not found:
+            others = (*map(short_name, self.elements), *(own.lower() for own in self.names.values()))
+            hint = suggestion(name, self.elements if "." in name else others)
             raise InputError(f"the model has no element {typed!r}.{hint}")
-        return name
+        return found[0]
+
+    def customers(self, loads: Iterable[str]) -> int:
+        return sum(self.loads[load].customers for load in loads)
 
     def zones_of(self, element: str) -> frozenset[int]:
         """The zones that a fault on this element takes out: for a switch, those at both ends."""

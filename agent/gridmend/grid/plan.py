@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 Action = Literal["open", "close", "start", "stop", "tap", "auto", "group"]
 Purpose = Literal[
@@ -49,12 +49,17 @@ class Step(Record):
     """How much of the time since the step before is a wait for cold load to decay. It may not be cut short."""
     restored_kw: float = 0.0
     """The part of the outage that is supplied after this step."""
+    restored_customers: int | None = None
     demand_kw: float | None = None
     """What that part then draws, cold load included."""
     voltage_min_pu: float | None = None
     """The lowest voltage after this step, in AC power flow."""
+    voltage_min_at: str | None = None
+    """Its bus."""
     loading: float | None = None
     """The highest loading after this step, as a fraction of its limit."""
+    loading_at: str | None = None
+    """Its equipment."""
     then_open: str | None = None
     """If this step closes a loop: the switch that the next step opens."""
 
@@ -68,10 +73,24 @@ class DarkArea(Record):
 
     zones: tuple[str, ...]
     kw: float
+    customers: int | None = None
     cause: Cause
     why: str
     limit: str | None = None
     """The element or node whose limit binds, if one does."""
+
+
+class Interruption(Record):
+    """Load that has supply, and loses it while the plan runs."""
+
+    from_step: int
+    to_step: int | None
+    """The step that brings it back, if these steps do."""
+    dark_s: float | None
+    kw: float
+    customers: int
+    priority_loads: tuple[str, ...] = ()
+    zones: tuple[str, ...] = ()
 
 
 class Reach(Record):
@@ -119,6 +138,7 @@ class CrewOrder(Record):
     gain_kw: float
     """The load that it restores beyond the plan's."""
     steps: tuple[CrewStep, ...]
+    interruptions: tuple[Interruption, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property
@@ -153,7 +173,11 @@ class Plan(Record):
     """The normal load that the trips left dark, the faulted zones included."""
     restored_kw: float = 0.0
     """The part of `outage_kw` that is supplied at the end."""
+    outage_customers: int | None = None
+    restored_customers: int | None = None
     steps: tuple[Step, ...] = ()
+    interruptions: tuple[Interruption, ...] | None = None
+    """Absent from a plan of an earlier release, which does not say."""
     dark: tuple[DarkArea, ...] = ()
     warnings: tuple[str, ...] = ()
     loading_basis: str = "model"
@@ -171,3 +195,15 @@ class Plan(Record):
     """For a relief: the overload that is measured or foreseen."""
     crew: CrewOrder | None = None
     """What a crew could add."""
+    prepared: Literal["used", "checked", "searched"] | None = None
+    """What became of a plan that was prepared before the fault. It was `used` as verified then, or `checked` again
+    in AC power flow and used, or the planner `searched` for a better one."""
+    site: str | None = None
+    model_version: str | None = None
+    names: dict[str, str] = Field(default={})
+    """The utility's own name for each device that the plan mentions, if it has one."""
+
+    @property
+    def isolating_steps(self) -> int:
+        """How many come first."""
+        return next((number for number, step in enumerate(self.steps) if step.purpose != "isolate"), len(self.steps))

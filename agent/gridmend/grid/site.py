@@ -103,6 +103,10 @@ class Policy(Table):
     """With `hold_hours`: a measured overload that lasts so long gets a plan that relieves it."""
     crew_switches: Annotated[int, Field(ge=0, le=20)] = 4
     """The most manual switches in an order for a crew; 0 offers none."""
+    prepare: bool = True
+    """Whether the idle agent prepares a plan for a fault in each zone, and publishes `readiness`."""
+    telemetry_s: NonNegative = 10
+    """The time between two `telemetry` messages, from which the console shows measurements; 0 sends none."""
 
 
 class ClosedTransition(Table):
@@ -128,6 +132,20 @@ class DailyProfile(Table):
         if not 0 < max(self.daily) <= 10:
             raise ValueError("daily holds multiples of the model's load: write 0.8 for 80%")
         return self
+
+
+class Reliability(Table):
+    """For a study's estimate of SAIDI and SAIFI."""
+
+    faults_per_km_year: NonNegative = 0
+    """Permanent faults on primary lines."""
+    faults_per_year: dict[Name, NonNegative] = {}
+    """Glob pattern over elements = the rate of each, in place of that by length. Of several matches the last wins."""
+    repair_hours: Positive = 4
+    manual_switching_hours: Positive = 1
+    """How long people take to restore what switching can."""
+    sustained_s: NonNegative = 300
+    """A shorter interruption is not counted."""
 
 
 class DerSettings(Table):
@@ -163,6 +181,9 @@ class Site(Table):
     protection: Protection = Protection()
     load_profile: DailyProfile | None = None
     closed_transition: ClosedTransition = ClosedTransition()
+    reliability: Reliability | None = None
+    names: dict[Name, str] = {}
+    """The utility's own name for each device that has one."""
     gateway: Gateway | None = None
     """For gateways that do not speak the native contract."""
 

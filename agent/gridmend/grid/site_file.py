@@ -19,7 +19,15 @@ MAX_PU = 2.0
 Key = tuple[str | int, ...]
 Schema = dict[str, Any]
 
-_BY_DEVICE = (("der",), ("priority",), ("limits", "amps"), ("protection", "devices"), ("protection", "units"))
+_BY_DEVICE = (
+    ("der",),
+    ("priority",),
+    ("names",),
+    ("limits", "amps"),
+    ("protection", "devices"),
+    ("protection", "units"),
+    ("reliability", "faults_per_year"),
+)
 _EXPECTED = {
     "model_type": "should be a table, with a [heading] of its own",
     "dict_type": "should be a table, with a [heading] of its own",

@@ -133,10 +133,10 @@ def supplied_loads(network: Network, snapshot: Snapshot, *, unknown: bool = Fals
     return {load for zone in live for load in network.zones[zone].loads if snapshot.position(network, load) in states}
 
 
-def unprotected_sources(network: Network, zones: Iterable[int]) -> list[str]:
+def unprotected_sources(network: Network, snapshot: Snapshot, zones: Iterable[int]) -> list[str]:
     """The sources that a fault in these zones takes out: with no breaker between, their own protection clears it."""
-    supply = feeds(network, Snapshot())
-    live = [zone for zone in sorted(zones) if zone in supply]
+    supply = feeds(network, snapshot)
+    live = [zone for zone in sorted(zones) if zone in supply and supply[zone].source in network.sources]
     bare = [
         zone
         for zone in live

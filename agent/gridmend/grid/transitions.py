@@ -62,6 +62,15 @@ def operate(network: Network, snapshot: Snapshot, device: str, action: Action, v
     return follow(network, snapshot, after, restorable=True)
 
 
+def is_moot(network: Network, snapshot: Snapshot, step: Step) -> bool:
+    """Whether the device is where this step would put it."""
+    if step.action in ("start", "stop"):
+        return (step.device in snapshot.running) == (step.action == "start")
+    if step.action not in ("open", "close") or step.device in network.capacitors:
+        return False
+    return (snapshot.position(network, step.device) == "closed") == (step.action == "close")
+
+
 def after_steps(network: Network, snapshot: Snapshot, steps: Iterable[Step]) -> Snapshot:
     """The state once a plan that begins now has been carried out."""
     began_s = snapshot.now_s
@@ -88,32 +97,41 @@ def trip(network: Network, snapshot: Snapshot, faults: Iterable[str], tripped: I
 
 
 def just_tripped(
-    network: Network, faults: Sequence[str], tripped: Sequence[str] = (), outage_s: float = 0.0
+    network: Network,
+    faults: Sequence[str],
+    tripped: Sequence[str] = (),
+    outage_s: float = 0.0,
+    start: Snapshot | None = None,
 ) -> Snapshot:
-    """The normal state `outage_s` after these faults. Names are checked, and `tripped` is found if not given."""
+    """The state `outage_s` after these faults, from `start` or else from the normal state.
+
+    Names are checked, and `tripped` is found if not given.
+    """
     if not 0 <= outage_s < math.inf:
         raise InputError(f"the time since the trip must be a number of seconds from 0 up, not {outage_s}.")
-    normal = Snapshot(now_s=-outage_s)
+    start = start or Snapshot()
+    before = replace(start, now_s=start.now_s - outage_s)
     faults = [network.element_named(name) for name in faults]
     tripped = [network.element_named(name) for name in tripped]
     for device in tripped:
         if device not in network.switches and device not in network.formers:
             raise InputError(f"{device} cannot have tripped: it is not a switch.")
     if not tripped:
-        faults += unprotected_sources(network, {zone for fault in faults for zone in network.zones_of(fault)})
-    tripped = [pole for device in tripped for pole in poles_of(network, device)]
-    state = trip(network, normal, faults, tripped)
+        faults += unprotected_sources(network, before, {zone for fault in faults for zone in network.zones_of(fault)})
+    opened = {pole for device in tripped for pole in poles_of(network, device)}
+    state = trip(network, before, faults, opened)
     for fault in faults:
         # A faulted tie is fed from both ends, so one trip may not be enough.
         while network.zones_of(fault) & feeds(network, state).keys():
-            guard = protection_for(network, normal, fault)
-            if guard in state.tripped:
+            guard = protection_for(network, before, fault)
+            if guard in opened:
                 guard = protection_for(network, state, fault)
             if tripped or not guard:
                 cure = f"{guard} would clear it" if guard else "no protective device lies above it"
                 raise InputError(f"the fault on {fault} is still fed: {cure}. Name what opened with --tripped.")
-            state = trip(network, normal, faults, state.tripped.union(poles_of(network, guard)))
-    return replace(state, now_s=0.0)
+            opened.update(poles_of(network, guard))
+            state = trip(network, before, faults, opened)
+    return replace(state, now_s=start.now_s)
 
 
 def at_time_of_day(network: Network, snapshot: Snapshot, when: datetime) -> Snapshot:

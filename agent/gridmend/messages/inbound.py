@@ -7,16 +7,32 @@ from pydantic.json_schema import SkipJsonSchema
 
 from gridmend.grid.site import Mode
 from gridmend.grid.snapshot import Position
-from gridmend.messages.base import AnyCase, DeviceName, Identifier, Message
+from gridmend.messages.base import MAX_NAME_CHARS, AnyCase, DeviceName, Identifier, Message
 
 Cause = Literal["fault", "underfrequency", "load-shed", "loss-of-source"]
 Voltage = Literal["live", "dead", "unknown"]
 Result = Literal["accepted", "done", "rejected", "failed"]
-OperatorAction = Literal["approve", "abort", "pause", "resume", "release", "set-mode", "return-to-normal", "record"]
+OperatorAction = Literal[
+    "approve",
+    "abort",
+    "pause",
+    "resume",
+    "release",
+    "set-mode",
+    "return-to-normal",
+    "record",
+    "locate",
+    "withdraw",
+    "clear",
+    "tag",
+    "untag",
+]
 Power = Annotated[float, Field(ge=-1e9, le=1e9)]
 Amount = Annotated[float, Field(ge=0, le=1e9)]
 
-_ARGUMENTS = {"approve": ["plan_id"], "release": ["device"], "set-mode": ["mode"], "record": ["device", "state"]}
+_ARGUMENTS = {"approve": ["plan_id"], "set-mode": ["mode"], "record": ["device", "state"]} | {
+    action: ["device"] for action in ("release", "locate", "withdraw", "clear", "tag", "untag")
+}
 
 
 class FieldMessage(Message):
@@ -143,17 +159,16 @@ class Operator(Message):
     """Who asks."""
     plan_id: Identifier | None = None
     """Needed by `approve`. With `abort`, only that plan is aborted."""
+    through_step: Annotated[int, Field(ge=1)] | None = None
+    """With `approve`: the last step that is approved, if not all are."""
     device: DeviceName | None = None
-    """Needed by `release` and `record`."""
+    """Its name in the model, with or without its class, or the utility's own. With `set-mode`: a feeder's breaker."""
+    note: Annotated[str, Field(max_length=MAX_NAME_CHARS)] | None = None
+    """With `tag`: why it is hung."""
     state: Annotated[Literal["open", "closed"], AnyCase] | None = None
     """Needed by `record`: where a crew has put a manual switch."""
     mode: Annotated[Mode, AnyCase] | None = None
     """Needed by `set-mode`."""
-
-    @property
-    def subject(self) -> str:
-        """Of two requests on one subject, the later stands."""
-        return f"{self.action} {self.device}" if self.action == "record" else self.action
 
     @model_validator(mode="after")
     def _has_its_argument(self) -> Self:

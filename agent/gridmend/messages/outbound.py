@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from gridmend.grid.plan import Action, CrewOrder, Plan
+from gridmend.grid.prepared import Exposure
 from gridmend.grid.site import Mode
 from gridmend.grid.snapshot import Position
 from gridmend.messages.base import DeviceName, Identifier, Message, Timestamp
@@ -58,6 +59,8 @@ class PlanMessage(Plan, Message):
     status: PlanStatus
     incident_id: str | None = None
     approved_by: str | None = None
+    approved_through: int | None = None
+    """The last step that is approved, if not all are."""
 
 
 class Notice(Message):
@@ -77,6 +80,8 @@ class Notice(Message):
     """The operator, if it answers a request."""
     request_id: str | None = None
     """The `id` of that request."""
+    action: str | None = None
+    """Its `action`."""
 
 
 class Alarm(BaseModel):
@@ -105,6 +110,15 @@ class DarkReason(BaseModel):
     """Whether `release` of the device lifts this hold."""
 
 
+class OperatorTag(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    device: str
+    by: str
+    note: str | None = None
+    since: Timestamp
+
+
 class CrewOffer(CrewOrder):
     order_id: Identifier
     """To `approve` it has the agent take those of its own steps that must come before a crew closes anything."""
@@ -118,6 +132,8 @@ class State(Message):
 
     phase: Phase
     mode: Mode
+    feeder_modes: dict[str, Mode] = Field(default={})
+    """The feeders that have a stricter mode of their own, each by its breaker."""
     paused: bool = False
     waiting: str | None = None
     """Why the agent is not switching, if there is something to do."""
@@ -143,6 +159,8 @@ class State(Message):
     running: tuple[str, ...] = ()
     """Grid-forming units that hold an island."""
     tagged: tuple[str, ...] = ()
+    operator_tags: tuple[OperatorTag, ...] = ()
+    """Those that only an operator can lift."""
     blocked: dict[str, str] = Field(default={})
     """Devices that the agent will not operate, each with the reason."""
     faulted_zones: tuple[str, ...] = ()
@@ -156,11 +174,66 @@ class State(Message):
     """The normal load that the trips left dark."""
     restored_kw: float = 0.0
     """The part of `outage_kw` that is supplied again."""
+    dark_customers: int | None = None
+    outage_customers: int | None = None
+    restored_customers: int | None = None
+    loading: dict[str, float] = Field(default={})
+    """Each zone's load as a multiple of the model's, where measurements tell. Fused laterals go with their zone."""
+    names: dict[str, str] = Field(default={})
+    """The utility's own name for each device that this message mentions, if it has one."""
     crew: CrewOffer | None = None
     """What a crew could restore from this state."""
     alarms: tuple[Alarm, ...] = ()
     heartbeat_s: float = HEARTBEAT_S
     """The longest time between two of these messages. After a few of them the view is stale."""
+
+
+class LostWayBack(BaseModel):
+    """A priority load that could be restored after these faults in the normal state, and now could not."""
+
+    model_config = ConfigDict(frozen=True)
+
+    load: str
+    zones: tuple[str, ...]
+    text: str
+
+
+class ReadinessReport(Message):
+    """What a fault in each zone would leave dark."""
+
+    topic = "readiness"
+    retain = True
+
+    zones: int
+    """How many live zones need a plan. A fused lateral needs none."""
+    prepared: int
+    """How many of them have one that is current."""
+    preparing: bool = True
+    """False if the site file has switched it off."""
+    faults: tuple[Exposure, ...] = ()
+    """For each zone that has a plan, current or not. The most dark load comes first."""
+    lost_ways_back: tuple[LostWayBack, ...] = ()
+
+
+class DeviceReport(BaseModel):
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+
+    heard: Timestamp
+    measured: Timestamp | None = None
+    """When the values below were reported."""
+    p_kw: float | None = None
+    q_kvar: float | None = None
+    energy_kwh: float | None = None
+    tap: int | None = None
+
+
+class Telemetry(Message):
+    """When each device last reported, and what it measured, in whichever dialect it speaks."""
+
+    topic = "telemetry"
+    retain = True
+
+    devices: dict[str, DeviceReport]
 
 
 class AgentStatus(Message):
@@ -205,4 +278,4 @@ class StandbyStatus(Message):
     readiness: Readiness
 
 
-Outbound = Command | PlanMessage | State | Notice | AgentStatus | Replica | StandbyStatus
+Outbound = Command | PlanMessage | State | Notice | ReadinessReport | Telemetry | AgentStatus | Replica | StandbyStatus

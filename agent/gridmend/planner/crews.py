@@ -28,5 +28,11 @@ def crew_order(network: Network, state: Snapshot, plan_for: Callable[[Snapshot, 
             return None
         if len({network.switches[name].poles for name in switches}) <= policy.crew_switches:
             steps = (CrewStep(**dict(step), by="crew" if step.device in crewed else "agent") for step in plan.steps)
-            return CrewOrder(switches=switches, gain_kw=gain_kw, steps=tuple(steps), warnings=plan.warnings)
+            return CrewOrder(
+                switches=switches,
+                gain_kw=gain_kw,
+                steps=tuple(steps),
+                interruptions=plan.interruptions or (),
+                warnings=plan.warnings,
+            )
     return None

@@ -51,6 +51,7 @@ def dark_areas(verifier: Verifier, arcs: Arcs, objective: PlanObjective, finding
             update={
                 "zones": tuple(network.zones[zone].name for zone in zones),
                 "kw": round(sum(end.normal_kw(network, load) for zone in zones for load in loads_in[zone]), 1),
+                "customers": network.customers(load for zone in zones for load in loads_in[zone]),
             }
         )
         for reason, zones in groups.items()

@@ -13,7 +13,7 @@ from pyomo.core import Objective
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.repn import generate_standard_repn
 
-from gridmend.grid.interruption import give_way
+from gridmend.grid.giving_way import give_way, wanted_elsewhere
 from gridmend.grid.limits import Floats
 
 Model = Any  # Pyomo has no type hints
@@ -87,6 +87,8 @@ class Solver:
         self.iterations = 0  # of the simplex method, in all solves
         self.bound = -math.inf  # the last solve proved that no solution is lower
         self._set(_OPTIONS)
+        if is_wanted_elsewhere := wanted_elsewhere():
+            self._highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(is_wanted_elsewhere()))
         [objective] = model.component_data_objects(Objective)
         offset, self._costs = self._linear(objective.expr)
         self._highs.changeObjectiveOffset(offset)
@@ -101,6 +103,7 @@ class Solver:
             self._set({"presolve": presolve, "time_limit": max(self._deadline.left_s(), _SHORTEST_SOLVE_S)})
             highs.clearSolver()
             highs.run()
+            give_way()
             status, info = highs.getModelStatus(), highs.getInfo()
             self.iterations += max(info.simplex_iteration_count, 0)
             if status not in _INFEASIBLE or (below < math.inf and info.simplex_iteration_count > 0):

@@ -93,11 +93,14 @@ class Search:
         self.findings = Findings(Outcome.at(self._isolated), -math.inf if self._is_relief else 0.0)
         self._least_restored = 0.0
 
-    def run(self, limit_s: float) -> Findings:
+    def run(self, limit_s: float, prepared: Sequence[Step] = ()) -> Findings:
+        """`prepared` steps take the place of the first plan, if they are safe and better."""
         findings, deadline, stage1_deadline = self.findings, Deadline(limit_s), Deadline(_STAGE1_SHARE * limit_s)
         first = FirstPlan(self._linear, self._judge, self.rough_judge, self.arcs, self.objective)
         if not (self._to_normal or self._is_relief):
             self._pursue(first, Deadline())
+            if prepared:
+                self.take_prepared(prepared)
             self._least_restored = self.objective.restored(findings.best.end)
             findings.bound = self._plain_bound()
             if findings.bound < findings.value + self.objective.operation / 4:
@@ -112,6 +115,23 @@ class Search:
             self._put_groups_back()
         findings.cut_short = deadline.was_hit or stage1_deadline.was_hit
         return findings
+
+    def take_prepared(self, steps: Sequence[Step]) -> bool:
+        """Returns whether they are safe from this start. They are kept unless a better outcome is in hand."""
+        findings, trial = self.findings, Trial(self._verifier)
+        trial.rewind(self._isolated)
+        for step in (step for step in steps if step.purpose != "isolate"):
+            if trial.attempt(Move.of(step), trial.next_s + step.wait_s):
+                return False
+        end = trial.mark()
+        if trial.finish() or self._second_opinion(end.steps):
+            return False
+        outcome = replace(Outcome.at(end), reading=trial.reading)
+        value = self.objective.of_state(self.arcs.settled, outcome.end)
+        restores_less = self.objective.restored(outcome.end) < self.objective.restored(findings.best.end) - 1e-3
+        if value > findings.value and not restores_less:
+            findings.best, findings.value = outcome, value
+        return True
 
     def _put_groups_back(self) -> None:
         """For a return that has no switch left to move."""

@@ -4,8 +4,10 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from gridmend.dss.power_flow import PowerFlow
+from gridmend.grid.consequences import interruptions, labelled
 from gridmend.grid.plan import Outlook, Plan, Step, Timing
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import after_steps
@@ -47,18 +49,27 @@ class Task:
     def forecast(self) -> Forecast:
         return Forecast(self._linear, self._flow, self._start, self._network.profile)
 
-    def search(self, ahead: Verifier | None = None) -> Search:
-        network = self._network
+    def search(self, ahead: Verifier | None = None, *, prepared: Sequence[Step] = ()) -> Search:
+        search = self._new_search(ahead)
+        search.run(self._network.site.policy.solve_limit_s - (time.perf_counter() - self._began), prepared)
+        return search
+
+    def check(self, prepared: Sequence[Step]) -> Search | None:
+        """These steps as the outcome, if they are safe."""
+        search = self._new_search(None)
+        return search if search.take_prepared(prepared) else None
+
+    def _new_search(self, ahead: Verifier | None) -> Search:
+        unknown = unknown_positions.unknown_devices(self._snapshot)
         search = Search(
             self._linear,
             Verifier(self._linear, self._flow, self._start),
             self._screens,
-            [device for device in unknown_positions.unknown_devices(self._snapshot) if device in network.switches],
+            [device for device in unknown if device in self._network.switches],
             self._second_opinion,
             objective=self._objective,
             ahead=ahead,
         )
-        search.run(network.site.policy.solve_limit_s - (time.perf_counter() - self._began))
         self._searches.append(search)
         return search
 
@@ -82,28 +93,38 @@ class Task:
             *([explain.not_lasting(outlook)] if outlook and not outlook.holds else ()),
         ]
         dark = dark_areas(search.rough_judge, search.arcs, search.objective, findings)
-        return Plan(
+        plan = Plan(
             kind="return-to-normal" if to_normal else "restoration",
-            faults=tuple(sorted(snapshot.faults)),
-            tripped=tuple(sorted(snapshot.tripped)),
-            outage_s=_outage_s(snapshot),
+            **self.particulars(),
             outage_kw=round(snapshot.outage_kw(network), 1),
             restored_kw=round(end.restored_kw(network), 1),
+            outage_customers=network.customers(snapshot.outage),
+            restored_customers=network.customers(end.outage.difference(end.dark_since)),
             steps=findings.best.steps,
+            interruptions=interruptions(network, self._start, findings.best.steps),
             dark=tuple(dark),
             warnings=tuple(warnings),
-            loading_basis=snapshot.loading_basis,
             gap=_gap(search.objective, findings),
-            cut_short=self._searches[0].findings.cut_short or findings.cut_short,
+            cut_short=any(it.findings.cut_short for it in self._searches),
             protection=protection_check(network, survey_of(self._flow), self._start, findings.best.end),
             outlook=outlook,
-            timing=Timing(
+        )
+        return labelled(network, plan)
+
+    def particulars(self) -> dict[str, Any]:
+        """The fields of a plan that belong to this request, however its steps were come by."""
+        return {
+            "faults": tuple(sorted(self._snapshot.faults)),
+            "tripped": tuple(sorted(self._snapshot.tripped)),
+            "outage_s": _outage_s(self._snapshot),
+            "loading_basis": self._snapshot.loading_basis,
+            "timing": Timing(
                 stage1_s=round(sum(it.findings.spent_s[1] for it in self._searches), 4),
                 stage2_s=round(sum(it.findings.spent_s[2] for it in self._searches), 4),
                 verify_s=round(sum(it.rough.clock.spent_s for it in self._searches), 4),
                 total_s=round(time.perf_counter() - self._began, 4),
             ),
-        )
+        }
 
 
 def _gap(objective: PlanObjective, findings: Findings) -> float:

@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 from gridmend.control.controller import Controller
 from gridmend.control.effects import CheckRequest, Planning, PlanRequest, Request
 from gridmend.control.events import Checked, Event, Planned
+from gridmend.control.turn import SEVERITIES
 from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
 from gridmend.messages.base import timestamp
@@ -36,7 +38,8 @@ class JournalRun:
     def play(self, log: JournalLog) -> None:
         for line in log.lines:
             if isinstance(line.item, Command | PlanMessage | Notice):
-                self._recorded.append(line.item)
+                if not isinstance(line.item, Notice) or line.item.code in SEVERITIES:  # the others are the shell's
+                    self._recorded.append(line.item)
                 continue
             self._compare_decisions()
             self._line, self.now_s = line.line, line.at_s
@@ -70,6 +73,8 @@ class JournalRun:
                 self._replayed.append(effect)
 
     def _second_opinion(self, request: Request, recorded: Planned | Checked) -> Iterator[str]:
+        if isinstance(request, PlanRequest) and isinstance(recorded, Planned):
+            request = replace(request, prepared=recorded.prepared)
         match recorded, request.answer(self._planner):
             case Planned(plan=was), Planned(plan=now) if in_words(was.steps) != in_words(now.steps):
                 yield contrast(f"{self._place()}: the plan was", in_words(was.steps), "it is now", in_words(now.steps))

@@ -4,16 +4,30 @@ import secrets
 import time
 from collections import deque
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Literal
 
 import structlog
 
 from gridmend.control.effects import CheckRequest, Dropped, Effect, PlanRequest, Request
-from gridmend.control.events import Connected, Event, Inhibited, Permitted, Planned, Received, Started, Tick, TookOver
+from gridmend.control.events import (
+    Connected,
+    Event,
+    Inhibited,
+    Permitted,
+    Planned,
+    PlannerFailed,
+    Received,
+    Started,
+    Tick,
+    TookOver,
+)
 from gridmend.grid.network import Network
-from gridmend.messages.outbound import HEARTBEAT_S, Command, Notice, PlanMessage, State
+from gridmend.messages.inbound import FieldMessage
+from gridmend.messages.outbound import HEARTBEAT_S, Command, Notice, PlanMessage, ReadinessReport, State, Telemetry
 from gridmend.messages.wire import topic_of
 from gridmend.service.broker import Broker
+from gridmend.service.bulletins import Bulletin
 from gridmend.service.bus import Bus, Tidings
 from gridmend.service.channel import Arrival, Item
 from gridmend.service.entries import Entry, Output
@@ -21,14 +35,18 @@ from gridmend.service.inbox import Inbox
 from gridmend.service.metrics import Metrics
 from gridmend.service.narration import Narrator
 from gridmend.service.planner_process import PlannerProcess
+from gridmend.service.readiness.preparer import Preparer
+from gridmend.service.readiness.requests import Preparation, PrepareRequest
 from gridmend.service.recorder import Recorder, led_to_nothing
 from gridmend.service.standby.presence import Past, Presence, Succession
 from gridmend.service.standby.replica import ROUTINE_EVERY_S, unpack
+from gridmend.service.telemetry import Readings
 
 LONGEST_WAIT_S = 0.2
 STALL_S = 10.0  # a loop that stood still for so long, or a clock that jumped so far, has missed something
 MAX_TICK_DELAY_S = 1.0  # how long a timer yields to waiting messages, one of which may be the answer it waits for
 MAX_UNSENT_NOTICES = 100
+READINESS_EVERY_S = 1.0
 
 log = structlog.get_logger()
 
@@ -59,6 +77,12 @@ class Agent:
         self._told_trouble: str | None = None
         self._unreplicated: Literal["nothing", "routine", "news"] = "news"
         self._replicated_s = self._now_s
+        self._preparer, self._readings = Preparer(network), Readings()
+        self._preparing: PrepareRequest | None = None
+        self._bulletins = (
+            Bulletin(self._preparer.report, READINESS_EVERY_S),
+            Bulletin(self._readings.message, network.site.policy.telemetry_s),
+        )
         metrics.watch("backlog", "Messages that wait to be handled", inbox.__len__)
         metrics.watch("broker_connected", "1 while subscribed at the broker", lambda: self._bus.is_connected)
         metrics.watch("ready", "1 while the agent could act", lambda: not self.why_unready())
@@ -89,7 +113,7 @@ class Agent:
         self._read_clock()
         self._feed(self._bus.review_claim(self._now_s))
         for item in batch:
-            self._feed(self._bus.news_of(item, self._now_s) if isinstance(item, Arrival) else [item])
+            self._feed(self._news_of(item))
         self._feed(self._bus.tick(self._now_s))
         if (wake_at_s := self.controller.wake_at_s) is not None:
             patience_s = MAX_TICK_DELAY_S if self._inbox.has_ordered else 0.0
@@ -99,6 +123,19 @@ class Agent:
             self._state = self.controller.state(self._now_s)
         self._flush()
         self._recorder.maintain(self.controller, self._now_s)
+        for bulletin in self._bulletins:
+            bulletin.publish_if_due(self._publish_bulletin, self._now_s)
+
+    def _news_of(self, item: Item) -> Iterable[Tidings]:
+        if isinstance(item, Arrival):
+            return self._bus.news_of(item, self._now_s)
+        if isinstance(item, Preparation):
+            return self._preparer.take(item, self._now_s)
+        return [*self._preparer.take(item, self._now_s), item] if isinstance(item, PlannerFailed) else [item]
+
+    def _publish_bulletin(self, message: ReadinessReport | Telemetry) -> bool:
+        self._metrics.count(message)
+        return self._bus.publish_bulletin(message)
 
     def close(self, *, is_sound: bool) -> None:
         """After an exception the controller may be half way through an event, so its state is not kept."""
@@ -180,10 +217,16 @@ class Agent:
     def _count(self, event: Event) -> None:
         if isinstance(event, Received):
             self._metrics.received[event.message.topic].inc()
+            if isinstance(event.message, FieldMessage) and event.message.device in self.controller.network.elements:
+                self._readings.take(event.message, self._now_s, is_retained=event.retained)
         elif isinstance(event, Planned) and event.plan.kind != "relief" and event.plan.timing.total_s:
             self._metrics.plan_seconds.observe(event.plan.timing.total_s)
+            if event.plan.prepared:
+                self._metrics.prepared_plans.labels(event.plan.prepared).inc()
         elif isinstance(event, Connected):
             self._metrics.connections.inc()
+            for bulletin in self._bulletins:
+                bulletin.renew()
 
     def _carry_out(self, effect: Effect, cause: Event | None) -> None:
         match effect:
@@ -216,18 +259,29 @@ class Agent:
                 news += self._send(message, is_stored=is_stored)
             else:
                 self._publish(message)
-        if self._state:
-            self._publish(self._state)
+        if state := self._state:
+            self._publish(state)
             self._state, self._heartbeat_s = None, self._now_s
-        if self._request:  # last, so that the solver does not compete with a command for the processor
-            self._planner.submit(self._request)
-            self._request = None
+        self._consult_planner()  # last, so that the solver does not compete with a command for the processor
+        if state:
+            is_active = not self._presence.rival
+            news += self._preparer.follow(state, lambda: self.controller.snapshot(self._now_s), is_active=is_active)
+        if (wanted := self._preparer.request(self._now_s)) is not self._preparing:
+            self._preparing = wanted
+            self._planner.prepare(wanted)
         if (trouble := self._recorder.trouble) != self._told_trouble:
             self._told_trouble = trouble
             news.append(Inhibited("journal-failed", trouble) if trouble else Permitted("journal-failed"))
         if news:
             self._feed(news)
             self._flush()
+
+    def _consult_planner(self) -> None:
+        request, self._request = self._request, None
+        if isinstance(request, PlanRequest) and request.is_for_a_restoration:
+            request = replace(request, prepared=self._preparer.store.for_fault(request.snapshot))
+        if request:
+            self._planner.submit(request)
 
     def _send(self, command: Command, *, is_stored: bool) -> list[Tidings]:
         if not is_stored:

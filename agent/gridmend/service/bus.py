@@ -24,7 +24,16 @@ from gridmend.grid.network import Network
 from gridmend.messages import wire
 from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import Measurement
-from gridmend.messages.outbound import AgentStatus, Command, Notice, Outbound, Replica, StandbyStatus
+from gridmend.messages.outbound import (
+    AgentStatus,
+    Command,
+    Notice,
+    Outbound,
+    ReadinessReport,
+    Replica,
+    StandbyStatus,
+    Telemetry,
+)
 from gridmend.service.broker import Broker
 from gridmend.service.channel import Arrival, Channel, Item
 from gridmend.service.inbox import Inbox
@@ -68,7 +77,7 @@ class Bus:
         self._agents_topics = [wire.topic_filter(network.name, model) for model in of_agents]
         filters = {model: wire.topic_filter(network.name, model) for model in wire.INBOUND.values()}
         channel = partial(Channel, broker, inbox=inbox, metrics=metrics, max_payload_bytes=wire.MAX_PAYLOAD_BYTES)
-        meters = channel("meters", [filters.pop(Measurement)], is_lossy=True)
+        self._meters = channel("meters", [filters.pop(Measurement)], is_lossy=True)
         native, replica = [*self._agents_topics, *filters.values()], wire.topic_filter(network.name, Replica)
         self._native = self._gateway = channel("agent", native, large_topic=replica)
         self._vital = [self._native]
@@ -78,7 +87,7 @@ class Bus:
                 "gateway", topics, max_payload_bytes=large, will=self._gateway_will, is_dialect=True
             )
             self._vital.append(self._gateway)
-        self._links = [channel.link for channel in (meters, *self._vital)]
+        self._links = [channel.link for channel in (self._meters, *self._vital)]
         wake = partial(inbox.put, Arrival(self._native, "wake"))
         self._claim = Claim(network.name, presence, self._native.link, wake, replicates=replicates)
 
@@ -322,6 +331,11 @@ class Bus:
         if self._presence.rival and not (isinstance(message, Notice) and message.code == "second-agent"):
             return False
         return self.is_connected and self._claim.publish(message)
+
+    def publish_bulletin(self, message: ReadinessReport | Telemetry) -> bool:
+        """On the measurements' connection, so that neither its size nor a broker's refusal holds up a command."""
+        topic, payload = wire.topic_of(self._site_name, message), wire.payload_of(message)
+        return self.may_command and self._meters.link.publish(topic, payload, qos=1, retain=True)
 
 
 def _packet(message: Message) -> Packet:

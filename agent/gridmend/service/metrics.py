@@ -7,7 +7,7 @@ from typing import get_args
 import structlog
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from gridmend.messages.outbound import Command, Notice, Outbound, Phase, PlanMessage, State
+from gridmend.messages.outbound import Command, Notice, Outbound, Phase, PlanMessage, ReadinessReport, State
 from gridmend.messages.wire import INBOUND
 
 DROPS_LOGGED = 100  # in each window; the rest are only counted, so that garbage cannot fill a disk
@@ -35,6 +35,11 @@ class Metrics:
         self._dark_kw = self._gauge("dark_kw", "Normal load without supply")
         self._outage_kw = self._gauge("outage_kw", "Normal load that the trips left dark")
         self._restored_kw = self._gauge("restored_kw", "The part of the outage that is supplied again")
+        self._zones = self._gauge("zones", "Live zones that need a prepared plan")
+        self._zones_prepared = self._gauge("zones_prepared", "Those that have a current one")
+        self._worst_dark_kw = self._gauge("worst_fault_dark_kw", "The most load that one fault would leave dark")
+        self._ways_back_lost = self._gauge("ways_back_lost", "Priority loads that have lost their last way back")
+        self.prepared_plans = self._counter("prepared_plans", "Prepared plans at a fault, by their use", "use")
         buckets = (0.1, 0.25, 0.5, 1, 2, 4, 8, 16, 32)
         self.plan_seconds = Histogram(
             "gridmend_plan_seconds", "Time to make a verified plan", buckets=buckets, registry=self.registry
@@ -70,6 +75,11 @@ class Metrics:
                 self._plans.labels(message.status).inc()
             case Notice():
                 self._notices.labels(message.code, message.severity).inc()
+            case ReadinessReport():
+                self._zones.set(message.zones)
+                self._zones_prepared.set(message.prepared)
+                self._worst_dark_kw.set(max((fault.dark_kw for fault in message.faults), default=0))
+                self._ways_back_lost.set(len(message.lost_ways_back))
             case State():
                 for phase in get_args(Phase):
                     self._phase.labels(phase).set(phase == message.phase)

@@ -10,17 +10,18 @@ from typing import Any
 
 import structlog
 
-from gridmend.control.effects import AdviceRequest, Request
+from gridmend.control.effects import Request
 from gridmend.control.events import PlannerFailed
 from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
-from gridmend.service.planner_worker import Answer, Loaded, Warned, serve
+from gridmend.service.planner_worker import CAN_WAIT, Answer, Job, Loaded, Warned, serve
+from gridmend.service.readiness.requests import PrepareRequest
 
 LOAD_LIMIT_S = 600.0
 GRACE_S = 10.0  # how long a healthy process may take over a ping, or overrun its solve limit
 FIRST_PLAN_S = 15.0  # allowed for the first plan, which is finished whatever the solve limit
 PING_EVERY_S = 1.0
-GIVE_WAY_S = 0.005  # how soon a plan that is needed now is noticed, while advice is being worked out
+GIVE_WAY_S = 0.005  # how soon a plan that is needed now is noticed, during work that can wait
 FAILED_STARTS_UNTIL_DEAD = 3
 LONGEST_RETRY_S = 30.0
 
@@ -49,15 +50,15 @@ class _Worker:
             raise InputError(reply)
         return reply
 
-    def ask(self, request: Request | None, limit_s: float, is_overtaken: Callable[[], bool] = lambda: False) -> Any:
-        """Advice that `is_overtaken` is given up, and has no answer."""
+    def ask(self, request: Job | None, limit_s: float, is_overtaken: Callable[[], bool] = lambda: False) -> Any:
+        """Work that can wait and `is_overtaken` is given up, and has no answer."""
         # A large request fills the pipe of a frozen process, and only that process's end frees the sender.
         deadline = threading.Timer(limit_s + 1.0, self.process.kill)
         deadline.daemon = True
         deadline.start()
         try:
             self._pipe.send(request)
-            if isinstance(request, AdviceRequest):
+            if isinstance(request, CAN_WAIT):
                 while not (self._pipe.poll(GIVE_WAY_S) or self._is_cancelled()):
                     if is_overtaken():
                         self._pipe.send(None)
@@ -101,6 +102,7 @@ class PlannerProcess:
         self._worker: _Worker | None = None
         self._failed_starts = 0
         self._request: Request | None = None
+        self._background: PrepareRequest | None = None  # it stays until it is answered or withdrawn
         self._news = threading.Condition()
         self._closing = threading.Event()
         self._thread: threading.Thread | None = None
@@ -127,6 +129,12 @@ class PlannerProcess:
     def submit(self, request: Request) -> None:
         with self._news:
             self._request = request
+            self._news.notify()
+
+    def prepare(self, request: PrepareRequest | None) -> None:
+        """Set or withdraw the work for idle moments. It gives way to each request, and is then begun again."""
+        with self._news:
+            self._background = request
             self._news.notify()
 
     def close(self) -> None:
@@ -160,16 +168,25 @@ class PlannerProcess:
             else:
                 self._replace(original.fingerprint)
 
-    def _take(self, wait_s: float) -> Request | None:
+    def _take(self, wait_s: float) -> Job | None:
         with self._news:
-            self._news.wait_for(lambda: self._request or self._closing.is_set(), wait_s)
+            self._news.wait_for(lambda: self._request or self._background or self._closing.is_set(), wait_s)
             request, self._request = self._request, None
-            return request
+            return request or self._background
+
+    def _is_overtaken(self, request: Job | None) -> bool:
+        return self._request is not None or (isinstance(request, PrepareRequest) and request is not self._background)
+
+    def _finish(self, request: Job | None, answer: Answer) -> None:
+        with self._news:
+            if request is self._background:
+                self._background = None
+        self._on_answer(answer)
 
     def _serve(self, worker: _Worker, limit_s: float) -> None:
         request = self._take(PING_EVERY_S)
         try:
-            answer = worker.ask(request, limit_s if request else GRACE_S, lambda: self._request is not None)
+            answer = worker.ask(request, limit_s if request else GRACE_S, lambda: self._is_overtaken(request))
             if isinstance(answer, PlannerFailed):
                 raise _Lost(answer.reason)  # the engines' state is no longer to be trusted
         except _Lost as loss:
@@ -177,7 +194,7 @@ class PlannerProcess:
             self._give_up(request, str(loss))
         else:
             if answer:
-                self._on_answer(answer)
+                self._finish(request, answer)
 
     def _replace(self, fingerprint: str) -> None:
         try:
@@ -193,9 +210,9 @@ class PlannerProcess:
             self._worker, self._failed_starts = worker, 0
             self._on_restart()
 
-    def _give_up(self, request: Request | None, cause: str) -> None:
+    def _give_up(self, request: Job | None, cause: str) -> None:
         if self._closing.is_set():
             return
         log.error("planner_lost", cause=cause)
         if request:
-            self._on_answer(PlannerFailed(request.request_id, cause))
+            self._finish(request, PlannerFailed(request.request_id, cause))

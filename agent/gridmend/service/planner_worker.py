@@ -11,15 +11,21 @@ import traceback
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from gridmend.control.effects import AdviceRequest, Planning, Request
+from gridmend.control.effects import AdviceRequest, Request
 from gridmend.control.events import Checked, Planned, PlannerFailed
 from gridmend.files.errors import InputError
-from gridmend.grid.interruption import GaveWayError, giving_way
+from gridmend.grid.giving_way import GaveWayError, giving_way
 from gridmend.grid.network import Network
+from gridmend.service.readiness.requests import Preparation, PrepareRequest
 
-Answer = Planned | Checked | PlannerFailed
+if TYPE_CHECKING:  # the agent's own process must not load the solver
+    from gridmend.planner import Planner
+
+Job = Request | PrepareRequest
+Answer = Planned | Checked | Preparation | PlannerFailed
+CAN_WAIT = (AdviceRequest, PrepareRequest)
 
 
 class Loaded(NamedTuple):
@@ -45,7 +51,7 @@ class _WarningsToAgent(logging.Handler):
 def serve(site_path: Path, pipe: Connection) -> None:
     """Send `Loaded` or the reason why not, then answer each request. `None` asks only for a sign of life.
 
-    Advice is dropped as soon as anything more is sent, and its answer is then `None` too.
+    What `CAN_WAIT` is dropped as soon as anything more is sent, and its answer is then `None` too.
     """
     for number in (signal.SIGINT, signal.SIGTERM):  # they reach the whole group, but a stopping agent may still plan
         signal.signal(number, signal.SIG_IGN)
@@ -69,7 +75,7 @@ def serve(site_path: Path, pipe: Connection) -> None:
     try:
         while True:
             request = pipe.recv()
-            if isinstance(request, AdviceRequest):
+            if isinstance(request, CAN_WAIT):
                 with suppress(GaveWayError), giving_way(pipe.poll):
                     pipe.send(_answer(request, planner))
                     continue
@@ -80,7 +86,7 @@ def serve(site_path: Path, pipe: Connection) -> None:
         return
 
 
-def _answer(request: Request, planner: Planning) -> Answer:
+def _answer(request: Job, planner: "Planner") -> Answer:
     try:
         return request.answer(planner)
     except GaveWayError:

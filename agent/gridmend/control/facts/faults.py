@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from gridmend.control.facts.clocks import Latch, Stamp
 from gridmend.control.turn import NEVER_S, Turn
+from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import FaultIndicator, FaultLocation
 
 
@@ -62,8 +63,17 @@ class Faults:
             return False
         return True
 
-    def pass_off(self, turn: Turn, element: str) -> None:
+    def take_operators_location(self, turn: Turn, element: str) -> None:
+        """It is news even if the fault stands already, and a gateway has been repeating it."""
+        stamp = Stamp(turn.now_s, turn.now_s)
+        self.take_location(turn, FaultLocation(ts=timestamp(turn.now_s), device=element), stamp, None)
+        self.known[element].located, self.known[element].is_polled = stamp, False
+
+    def withdraw(self, turn: Turn, element: str) -> None:
         self.known[element].stands.lift(turn.now_s)
+
+    def pass_off(self, turn: Turn, element: str) -> None:
+        self.withdraw(turn, element)
         turn.notify("fault-passed", f"A recloser has cleared the fault on {element}.", element)
 
     def take_flag(self, message: FaultIndicator, stamp: Stamp, awaited_s: float | None) -> bool:

@@ -91,7 +91,7 @@ def _take_new(turn: Turn, memory: Memory, message: FieldMessage, stamp: Stamp) -
         case SwitchTrip():
             changed = _take_trip(turn, memory, message, stamp)
         case FaultLocation():
-            changed = _take_location(turn, memory, message, stamp)
+            changed = take_location(turn, memory, message, stamp)
         case FaultIndicator():
             awaited_s = memory.openings.awaits_evidence_since(turn.network, message.device)
             changed = memory.faults.take_flag(message, stamp, awaited_s)
@@ -172,7 +172,7 @@ def _take_trip(turn: Turn, memory: Memory, trip: SwitchTrip, stamp: Stamp) -> bo
     return True
 
 
-def _take_location(turn: Turn, memory: Memory, message: FaultLocation, stamp: Stamp) -> bool:
+def take_location(turn: Turn, memory: Memory, message: FaultLocation, stamp: Stamp) -> bool:
     network = turn.network
     awaited_s = memory.openings.awaits_evidence_since(network, message.device)
     changed = memory.faults.take_location(turn, message, stamp, awaited_s)

@@ -36,7 +36,9 @@ def observed(network: Network, memory: Memory, now_s: float) -> Snapshot:
         memory.loading.applied(network, replace(likely, now_s=now_s)),
         positions=positions,
         blocked=blocked,
-        tagged=frozenset(name for name, device in devices.items() if device.tag.is_set),
+        tagged=frozenset(name for name, device in devices.items() if device.tag.is_set).union(
+            tag.device for tag in memory.orders.tags
+        ),
         faults=likely.lost_sources.union(memory.standing_faults(), *repaired),
         epoch_s=0.0,
         groups=_groups(network, memory),

@@ -9,19 +9,20 @@ from functools import cached_property
 
 from gridmend.control.incidents import RETURNING
 from gridmend.control.memory import Memory
-from gridmend.control.reasons import hazards
+from gridmend.control.reasons import feeder_modes, hazards
 from gridmend.control.reasons.causes import LOST_CLOSE, reasons_of, verdict
 from gridmend.control.reasons.observed import doubtful_equipment, equipment, observed
 from gridmend.control.reasons.reason import KINDS, Reason
-from gridmend.control.switching.run import digest, wiring
 from gridmend.control.switching.work import Aim
 from gridmend.control.trips.areas import joined_in_the_dark
 from gridmend.control.turn import Turn
+from gridmend.grid.plan import Plan
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import fed_through, feeds
+from gridmend.grid.wiring import digest, wiring
 
 _NO_SWITCHING = ("reclosing", "extent-unknown", "aborted")  # beside these holds, not even to isolate
-_STILL_IN_OUTAGE = ("faulted", "repaired", "tagged", "live", "unit-running")  # plans count this load, and say why
+_STILL_IN_OUTAGE = ("faulted", "repaired", "tagged", "live", "unit-running", "feeder-off")  # plans say why
 
 
 class Picture:
@@ -49,6 +50,7 @@ class Picture:
             if sent.went_unseen and (zones := sent.zones & self.dark):
                 yield Reason("opened", sent.step.device, f"{sent.step.device} {LOST_CLOSE}", zones)
         yield from hazards.hazards(turn, memory, reported, self.dark)
+        yield from feeder_modes.holds(network, memory, self.dark)
         yield from hazards.signs_of_voltage(turn, self.mismatches)
         for name, below in self.unknown_extents.items():
             yield Reason("extent-unknown", name, f"{name} has left an outage of unknown extent", below, releasable=True)
@@ -86,6 +88,12 @@ class Picture:
         on_trial = self.zones_with("trial-close")  # these come back the way that they were fed, and are put back after
         waiting = [replace(it, zones=it.zones - on_trial, loads=frozenset()) for it in self.coded("returning")]
         return found if aim == "return-to-normal" else found + waiting
+
+    def needs_approval(self, plan: Plan) -> bool:
+        if self.memory.orders.mode == "advisory" or plan.kind == "relief":
+            return True
+        zones = set().union(*feeder_modes.feeder_zones(self.network, self.memory, "advisory").values())
+        return bool(zones) and any(zones & self.network.sides_of(step.device) for step in plan.steps)
 
     @cached_property
     def to_isolate(self) -> Snapshot:
@@ -174,6 +182,7 @@ class Picture:
                 blocked |= dict.fromkeys(sorted(others), f"may not take part in the trial close of {opening.device}")
         dead = {it.zone for it in self.mismatches if not it.is_live and self.turn.now_s >= it.until_s}
         blocked |= dict.fromkeys(equipment(network, self.fed_through(dead)), "borders on a zone that may be dead")
+        blocked |= feeder_modes.out_of_use(network, memory, self.observed)
         return blocked | doubtful_equipment(network, memory, self.to_isolate)
 
     def fed_through(self, zones: set[int]) -> set[int]:

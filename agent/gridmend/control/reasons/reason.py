@@ -30,6 +30,7 @@ KINDS: Mapping[str, Kind] = {
     "awaiting-news": "hold",
     "awaiting-return": "hold",
     "aborted": "hold",
+    "feeder-off": "hold",
     "uncertain": "hold",
     "normally-dead": "hold",
 }

@@ -10,12 +10,12 @@ def normal_kw(picture: Picture, loads: Iterable[str]) -> float:
     return round(picture.observed.total_kw(picture.network, loads), 1)
 
 
-def dark_kw(picture: Picture) -> float:
+def dark_loads(picture: Picture) -> set[str]:
     network = picture.network
-    return normal_kw(picture, network.loads.keys() - supplied_loads(network, picture.memory.history.likely))
+    return network.loads.keys() - supplied_loads(network, picture.memory.history.likely)
 
 
-def outage_and_restored_kw(picture: Picture) -> tuple[float, float]:
+def outage_and_restored_loads(picture: Picture) -> tuple[set[str], set[str]]:
     """Over every lockout and blown fuse that stands and every incident, until it has been put back."""
     memory, network = picture.memory, picture.network
     loads = {load for opening in memory.openings if opening.lockout for load in opening.loads}
@@ -23,4 +23,4 @@ def outage_and_restored_kw(picture: Picture) -> tuple[float, float]:
     loads.update(
         load for hold in picture.coded("fuse-blown") for zone in hold.zones for load in network.zones[zone].loads
     )
-    return normal_kw(picture, loads), normal_kw(picture, loads - memory.history.likely.dark_since.keys())
+    return loads, loads - memory.history.likely.dark_since.keys()

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from gridmend.control.incidents import RETURNING, UNREPAIRED
 from gridmend.control.memory import Status
 from gridmend.control.reasons.picture import Picture
-from gridmend.control.reporting.figures import outage_and_restored_kw
+from gridmend.control.reporting.figures import normal_kw, outage_and_restored_loads
 from gridmend.control.switching.gate import Activity, Wait
 from gridmend.grid.isolation import switches_to_isolate
 from gridmend.messages.outbound import Phase
@@ -50,7 +50,7 @@ def _at_work(picture: Picture) -> Phase:
 
 
 def _outcome(picture: Picture) -> Phase:
-    return "restored" if outage_and_restored_kw(picture)[1] else "held"
+    return "restored" if normal_kw(picture, outage_and_restored_loads(picture)[1]) else "held"
 
 
 def _at_rest(picture: Picture) -> Status:
@@ -84,7 +84,7 @@ def _what_is_in_the_way(picture: Picture) -> str | None:
         return None
     if unknown := sum(position == "unknown" for position in picture.observed.positions.values()):
         return f"for reports: {unknown} positions are unknown"
-    holds = [hold for hold in picture.coded("tagged", "live", "unit-running", "opened") if hold.zones]
+    holds = [hold for hold in picture.coded("tagged", "live", "unit-running", "opened", "feeder-off") if hold.zones]
     if holds or _outcome(picture) == "held":
         return holds[0].text if holds else "nothing can be restored: the plan says why"
     return None

@@ -1,9 +1,11 @@
 """The `state` message."""
 
 from gridmend.control.reasons.picture import Picture
-from gridmend.control.reporting.figures import dark_kw, outage_and_restored_kw
+from gridmend.control.reporting.figures import dark_loads, normal_kw, outage_and_restored_loads
 from gridmend.control.switching.advising import standing_crew_offer
 from gridmend.grid.isolation import faulted_zones
+from gridmend.grid.laterals import laterals
+from gridmend.grid.names import mentioned
 from gridmend.messages.base import timestamp
 from gridmend.messages.outbound import DarkReason, State
 
@@ -12,11 +14,13 @@ def state_of(picture: Picture) -> State:
     network, memory, snapshot = picture.network, picture.memory, picture.observed
     run, sent, status = memory.work.live_run, memory.commands.outstanding, memory.status
     faults = snapshot.lost_sources.union(memory.standing_faults())
-    outage_kw, restored_kw = outage_and_restored_kw(picture)
-    return State(
+    (outage, restored), dark = outage_and_restored_loads(picture), dark_loads(picture)
+    scales = sorted(item for item in snapshot.load_scale.items() if item[0] not in laterals(network).host_of)
+    state = State(
         ts=timestamp(snapshot.now_s),
         phase=status.phase,
         mode=memory.orders.mode,
+        feeder_modes=memory.orders.feeder_modes,
         paused=memory.orders.paused_by is not None,
         waiting=status.waiting,
         waiting_until=None if status.until_s is None else timestamp(status.until_s),
@@ -33,15 +37,25 @@ def state_of(picture: Picture) -> State:
         groups=dict(snapshot.groups),
         running=tuple(sorted(snapshot.running)),
         tagged=tuple(sorted(snapshot.tagged)),
+        operator_tags=tuple(memory.orders.tags),
         blocked=dict(snapshot.blocked),
         faulted_zones=tuple(network.zones[zone].name for zone in sorted(faulted_zones(network, snapshot))),
         dark_zones=tuple(zone.name for number, zone in enumerate(network.zones) if number not in picture.live),
         dark_reasons=_dark_reasons(picture),
-        dark_kw=dark_kw(picture),
-        outage_kw=outage_kw,
-        restored_kw=restored_kw,
+        dark_kw=normal_kw(picture, dark),
+        outage_kw=normal_kw(picture, outage),
+        restored_kw=normal_kw(picture, restored),
+        dark_customers=network.customers(dark),
+        outage_customers=network.customers(outage),
+        restored_customers=network.customers(restored),
+        loading={network.zones[zone].name: round(scale, 3) for zone, scale in scales},
         crew=standing_crew_offer(picture),
         alarms=tuple(alarm for _, alarm in sorted(memory.alarms.items())),
+    )
+    return (
+        state.model_copy(update={"names": mentioned(state.model_dump_json(), network.names)})
+        if network.names
+        else state
     )
 
 

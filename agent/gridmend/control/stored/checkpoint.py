@@ -14,10 +14,10 @@ from gridmend.control.orders import Orders
 from gridmend.control.stored.format1 import from_format_1
 from gridmend.control.stored.renumbering import renumbered
 from gridmend.control.switching.commands import Commands
-from gridmend.control.switching.run import digest
 from gridmend.control.switching.work import Work
 from gridmend.files.errors import InputError
 from gridmend.grid.network import Network
+from gridmend.grid.wiring import digest
 
 _STORED = TypeAdapter(Memory)
 
@@ -71,10 +71,17 @@ def _for_a_changed_model(network: Network, stored: Memory, layout: str) -> Memor
     }
     tags = {name: Device(tag=device.tag) for name, device in stored.devices.known.items() if device.tag.is_set}
     locks, known, loop = stored.commands.locks, network.elements, stored.work.loop
-    forbidding = {**dict.fromkeys(locks, "lock"), **dict.fromkeys(tags, "tag"), **dict.fromkeys(faults, "fault")}
+    orders = stored.orders
+    forbidding = {
+        **dict.fromkeys(orders.feeder_modes, "mode"),
+        **dict.fromkeys(locks, "lock"),
+        **dict.fromkeys([*tags, *(tag.device for tag in orders.tags)], "tag"),
+        **dict.fromkeys(faults, "fault"),
+    }
+    orders.forget_all_but(known)
     return Memory(
         layout,
-        stored.orders,
+        orders,
         ids=stored.ids,
         link=Link(offline_gateways=stored.link.offline_gateways),
         stops=Stops(

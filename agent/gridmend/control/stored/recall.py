@@ -46,6 +46,10 @@ def _take_notice(turn: Turn, memory: Memory, notice: Notice) -> None:
         stops.note_unmapped(name, what)
     elif notice.code in ("fault-cleared", "fault-passed"):
         stops.settle_unmapped(name, "fault")
+    elif notice.code == "operator-accepted" and notice.action in ("tag", "set-mode"):
+        stops.note_unmapped(name, "tag" if notice.action == "tag" else "mode")
+    elif notice.code == "operator-accepted" and notice.action == "withdraw":
+        stops.settle_unmapped(name, "fault")
 
 
 def take_refused(turn: Turn, memory: Memory, event: Event) -> None:

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from gridmend.control.switching.run import digest
 from gridmend.grid.network import Network
 from gridmend.grid.released_zones import ReleasedZone, released_remote, released_zones
 from gridmend.grid.topology import spread
+from gridmend.grid.wiring import digest
 
 Json = dict[str, Any]
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 from gridmend.control.effects import AdviceRequest, AdviceTopic
 from gridmend.control.events import Checked, Planned, PlannerFailed
-from gridmend.control.switching.run import digest
 from gridmend.control.turn import NEVER_S, Turn
 from gridmend.grid.network import Network
 from gridmend.grid.plan import CrewOrder, Plan
 from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.wiring import digest
 from gridmend.messages.outbound import CrewOffer
 
 RELIEF_PUT_OFF_S = 3600.0  # after an operator has turned one down

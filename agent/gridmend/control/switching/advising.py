@@ -7,6 +7,7 @@ from gridmend.control.switching import sequence
 from gridmend.control.switching.advice import loading_of
 from gridmend.control.switching.run import Run
 from gridmend.control.turn import RefusedError
+from gridmend.grid.consequences import interruptions_in
 from gridmend.grid.manual import manual_switches_in_the_dark
 from gridmend.grid.plan import Plan
 from gridmend.messages.outbound import CrewOffer
@@ -122,6 +123,7 @@ def prepare_for_the_crew(picture: Picture, by: str) -> str:
         outage_kw=round(view.outage_kw(picture.network), 1),
         restored_kw=round(rehearsal.states[-1].restored_kw(picture.network), 1),
         steps=sequence.retimed(picture.network, offer.preparation),
+        interruptions=interruptions_in(picture.network, rehearsal.states, offer.preparation),
         loading_basis=view.loading_basis,
     )
     memory.work.give_up(picture.turn, "an order for a crew was approved")

@@ -9,11 +9,12 @@ from gridmend.control.switching import sequence
 from gridmend.control.switching.advising import advise, why_relief_is_stale
 from gridmend.control.switching.gate import Wait, aim_of, send_next
 from gridmend.control.switching.looping import open_the_loop
-from gridmend.control.switching.run import Run, wiring
+from gridmend.control.switching.run import Run
 from gridmend.control.switching.work import Aim, Outcome, Question
 from gridmend.grid.isolation import switches_to_isolate
 from gridmend.grid.plan import Plan, Step
 from gridmend.grid.snapshot import Position, Snapshot
+from gridmend.grid.wiring import wiring
 from gridmend.messages.outbound import PlanStatus
 
 MAX_UNDO_ATTEMPTS = 3
@@ -112,7 +113,7 @@ class Dispatcher:
             for hold in self.picture.holds("restoration"):
                 if hold.until_s is None and hold.zones & closes:  # in the dark that breaks no interlock, and is no use
                     return hold.text
-        if run.status == "executing" and orders.mode == "advisory" and not run.approved_by:
+        if run.status == "executing" and not run.approved_by and self.picture.needs_approval(run.plan):
             return "it has not been approved"
         is_only_paused = orders.paused_by and not run.aborted_by and orders.mode != "off" and not needed
         if (stopped := self._why_stopped()) and not is_only_paused:
@@ -135,9 +136,10 @@ class Dispatcher:
 
     def _pursue(self, run: Run) -> Wait | None:
         memory, view = self.memory, self._view_for(run)
-        needs_approval = memory.orders.mode == "advisory" or run.plan.kind == "relief"
-        if run.status == "proposed" and needs_approval and not run.approved_by:
-            return Wait("awaiting-approval", f"for approval of plan {run.plan_id}")
+        may_wait = run.status == "proposed" or run.approved_by  # else it is only finishing a transfer
+        if may_wait and not run.is_next_step_approved and self.picture.needs_approval(run.plan):
+            step = f"step {run.sent + 1} of " * bool(run.sent)
+            return Wait("awaiting-approval", f"for approval of {step}plan {run.plan_id}")
         rehearsal = sequence.rehearse(self.network, view, run.remaining)
         if (stopped := self._why_stopped()) and not (run.undoing or rehearsal.steps_to_recover()):
             return Wait("stopped", stopped)
@@ -226,6 +228,7 @@ class Dispatcher:
         wanted = sequence.isolating(self._dead_feeds(), "cut off the lost source")
         if not wanted and self.memory.orders.mode == "automatic":
             wanted = sequence.isolating(switches_to_isolate(self.network, view), "isolate the fault")
+            wanted = [step for step in wanted if not self.picture.needs_approval(Plan(steps=(step,)))]
         steps, _ = sequence.permitted(self.network, self._with_dead_feeds_closed(), wanted)
         if not steps or self.work.is_spent():
             return False
@@ -237,6 +240,7 @@ class Dispatcher:
             restored_kw=view.restored_kw(self.network),
             loading_basis=view.loading_basis,
             steps=tuple(steps),
+            interruptions=(),
         )
         self._begin(plan, self.turn.now_s, None)
         return True
@@ -293,7 +297,8 @@ class Dispatcher:
         return not is_held and not any(view.why_inoperable(self.network, device) for device in devices)
 
     def _begin(self, plan: Plan, origin_s: float, verified: Snapshot | None) -> None:
-        is_automatic, incidents = self.memory.orders.mode == "automatic", self.memory.incidents
+        incidents = self.memory.incidents
+        is_automatic = self.memory.orders.mode == "automatic" and not self.picture.needs_approval(plan)
         status: PlanStatus = "completed" if not plan.steps else "executing" if is_automatic else "proposed"
         run = Run(
             self.turn.new_id("p"),

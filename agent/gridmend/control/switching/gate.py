@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from gridmend.control.reasons.picture import Picture
 from gridmend.control.reasons.reason import Reason
 from gridmend.control.switching import sequence
-from gridmend.control.switching.run import Run, wiring
+from gridmend.control.switching.run import Run
 from gridmend.control.switching.work import Aim
 from gridmend.control.trips.areas import area_below
 from gridmend.control.turn import InvariantError, Turn
@@ -18,6 +18,7 @@ from gridmend.grid.loops import is_in_a_loop
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
 from gridmend.grid.transitions import operate
+from gridmend.grid.wiring import wiring
 from gridmend.messages.base import timestamp
 from gridmend.messages.outbound import Command
 
@@ -98,8 +99,7 @@ def _why_forbidden(picture: Picture, run: Run, before: Snapshot, after: Snapshot
     network, breaks_loop = picture.network, _breaks_loop(picture, run)
     is_half_made = breaks_loop or run.undoing or memory.history.stranded or is_split(network, before, step.device)
     orders, is_recovering = memory.orders, run.status == "executing" and bool(is_half_made)
-    is_allowed = orders.mode == "automatic" or (orders.mode == "advisory" and run.approved_by)
-    is_allowed = is_allowed and (run.plan.kind != "relief" or run.approved_by)
+    is_allowed = orders.mode != "off" and (run.is_next_step_approved or not picture.needs_approval(run.plan))
     zones = _energised(picture, before, after, unknown=False) & picture.dark
     checks = {
         "the agent is not free to act": memory.link.state != "up" or memory.why_inhibited(),

@@ -2,9 +2,10 @@
 
 from gridmend.control.reasons.picture import Picture
 from gridmend.control.switching.gate import aim_of, send_next
-from gridmend.control.switching.run import Loop, Run, wiring
+from gridmend.control.switching.run import Loop, Run
 from gridmend.grid.loops import is_in_a_loop
 from gridmend.grid.plan import Step
+from gridmend.grid.wiring import wiring
 
 MAX_UNDO_ATTEMPTS = 3
 

@@ -1,13 +1,10 @@
 """A plan, and how far it has got."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from gridmend.control.turn import NEVER_S
-from gridmend.grid.network import Network
 from gridmend.grid.plan import Plan, Step
-from gridmend.grid.snapshot import Snapshot
 from gridmend.messages.outbound import PlanStatus
 
 
@@ -31,6 +28,7 @@ class Run:
     aborted_by: str | None = None
     cut_at: int | None = None  # it is given up after this many steps, which isolate or end a transfer
     why_cut: str = ""
+    approved_through: int | None = None  # the last step that the approval covers, if not all
 
     @property
     def undoing(self) -> bool:
@@ -39,6 +37,10 @@ class Run:
     @property
     def is_live(self) -> bool:
         return self.status in ("proposed", "executing")
+
+    @property
+    def is_next_step_approved(self) -> bool:
+        return self.approved_by is not None and (self.approved_through is None or self.sent < self.approved_through)
 
     @property
     def remaining(self) -> tuple[Step, ...]:
@@ -71,28 +73,3 @@ class Loop:
     closing: str
     opening: str
     undo_attempts: int = 0
-
-
-def digest(*parts: object) -> str:
-    return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
-
-
-def wiring(network: Network, snapshot: Snapshot) -> str:
-    """A digest of what a power flow depends on, but for time, loading and what local controls do."""
-
-    def is_decided(name: str) -> bool:
-        capacitor = network.capacitors.get(name)
-        return not (capacitor and capacitor.has_control) or name in snapshot.commanded
-
-    normal = Snapshot()
-    positions = [(name, position) for name, position in snapshot.positions.items() if is_decided(name)]
-    return digest(
-        sorted(item for item in positions if item[1] != normal.position(network, item[0])),
-        sorted((name, snapshot.taps.get(name)) for name in snapshot.commanded),
-        sorted(snapshot.running),
-        sorted(snapshot.generation_off),
-        sorted(snapshot.lost_sources),
-        sorted(snapshot.p_max_kw.items()),
-        sorted(snapshot.energy_kwh.items()),
-        *sorted(item for item in snapshot.groups.items() if item[1] != normal.group(network, item[0])),
-    )

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from gridmend.control.switching.run import Run, Transfer
 from gridmend.grid import interlocks
 from gridmend.grid.banks import is_split, poles_of
+from gridmend.grid.consequences import interruptions_in
 from gridmend.grid.isolation import switches_to_isolate
 from gridmend.grid.network import Network
 from gridmend.grid.plan import Action, Plan, Step
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
-from gridmend.grid.transitions import operate
+from gridmend.grid.transitions import is_moot, operate
 
 COLD_LOAD_TOLERANCE = 0.002  # of normal demand: a larger departure from the plan is waited out or verified again
 STILL_COLD = 0.02
@@ -41,7 +42,7 @@ def rehearse(network: Network, snapshot: Snapshot, steps: Iterable[Step]) -> Reh
     for step in steps:
         before = states[-1]
         reason = interlocks.refusal(network, before, step.device, step.action, step.value, step.then_open)
-        if reason is None and _is_moot(network, before, step):
+        if reason is None and is_moot(network, before, step):
             reason = f"{step.device} has been moved already"
         if reason is None:
             after = operate(network, before, step.device, step.action, step.value)
@@ -66,20 +67,14 @@ def up_to_the_trial(network: Network, snapshot: Snapshot, plan: Plan, on_trial: 
         rest = {zone for step in plan.steps[count:] for zone in network.zones_of(step.device)}
         if count and on_trial & rest and on_trial & feeds(network, state).keys() and not stranded(state):
             steps = plan.steps[:count]
-            return plan.model_copy(update={"steps": steps, "restored_kw": steps[-1].restored_kw})
+            restored = {"restored_kw": steps[-1].restored_kw, "restored_customers": steps[-1].restored_customers}
+            cuts = interruptions_in(network, rehearsal.states[: count + 1], steps)
+            return plan.model_copy(update={"steps": steps, "interruptions": cuts, **restored})
     return plan
 
 
 def picks_up(before: Snapshot, after: Snapshot) -> bool:
     return not before.outage.isdisjoint(before.dark_since.keys() - after.dark_since.keys())
-
-
-def _is_moot(network: Network, snapshot: Snapshot, step: Step) -> bool:
-    if step.action in ("start", "stop"):
-        return (step.device in snapshot.running) == (step.action == "start")
-    if step.action not in ("open", "close") or step.device in network.capacitors:
-        return False
-    return (snapshot.position(network, step.device) == "closed") == (step.action == "close")
 
 
 def permitted(network: Network, snapshot: Snapshot, wanted: Iterable[Step]) -> tuple[list[Step], Snapshot]:

@@ -8,10 +8,12 @@ from gridmend.control.effects import CheckRequest, PlanRequest
 from gridmend.control.events import Checked, Planned, PlannerFailed
 from gridmend.control.switching import sequence
 from gridmend.control.switching.commands import Sent
-from gridmend.control.switching.run import Loop, Run, Transfer, wiring
+from gridmend.control.switching.run import Loop, Run, Transfer
 from gridmend.control.turn import NEVER_S, Turn
+from gridmend.grid.consequences import labelled
 from gridmend.grid.plan import Plan, Step
 from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.wiring import wiring
 from gridmend.messages.base import timestamp
 from gridmend.messages.outbound import PlanMessage
 
@@ -69,8 +71,8 @@ class Work:
     def publish(self, turn: Turn) -> None:
         if run := self.run:
             about = {"plan_id": run.plan_id, "incident_id": run.incident_id, "approved_by": run.approved_by}
-            fields = {**dict(run.plan), **about, "status": run.status, "ts": timestamp(turn.now_s)}
-            turn.effects.append(PlanMessage.model_validate(fields))
+            progress = {"status": run.status, "approved_through": run.approved_through, "ts": timestamp(turn.now_s)}
+            turn.effects.append(PlanMessage.model_validate(dict(labelled(turn.network, run.plan)) | about | progress))
 
     def begin(self, turn: Turn, run: Run) -> None:
         self.run, self.question = run, None
@@ -105,9 +107,11 @@ class Work:
     def cut(self, run: Run, steps: int, why: str) -> None:
         run.cut_at, run.why_cut = run.sent + steps, why
 
-    def approve(self, run: Run, by: str) -> None:
-        run.approved_by, self.failed_approval = by, None
+    def approve(self, turn: Turn, run: Run, by: str, through_step: int | None) -> None:
+        run.approved_by, run.approved_through, self.failed_approval = by, through_step, None
         self.doubt_verification()
+        if run.status == "executing":
+            self.publish(turn)
 
     def abort(self, by: str) -> None:
         self.question = self.failed_approval = None
@@ -168,7 +172,8 @@ class Work:
         """These steps take the place of what is left of that plan, under its id and its approval."""
         aborted_by = self.run.aborted_by if self.run else None
         made = old.plan.steps[: old.sent]
-        plan = old.plan.model_copy(update={"steps": made + sequence.retimed(turn.network, steps, made[-1].at_s)})
+        now_planned = made + sequence.retimed(turn.network, steps, made[-1].at_s)
+        plan = old.plan.model_copy(update={"steps": now_planned, "interruptions": None})
         run = Run(old.plan_id, plan, "executing", scope, turn.now_s - made[-1].at_s, verified_for, old.sent)
         run.undo_from, run.approved_by, run.incident_id = old.sent, old.approved_by, old.incident_id
         run.aborted_by, run.load_scale = aborted_by, old.load_scale
@@ -259,7 +264,9 @@ class Work:
         # If delay is what spoiled this plan, it would spoil the next too.
         self.allowance_s = max(self.allowance_s, 2 * (question.asked_s - run.origin_s - run.remaining[0].at_s))
         self.attempts += 1
-        isolating = list(takewhile(lambda step: step.purpose == "isolate", run.remaining))
+        isolating = list(
+            takewhile(lambda step: step.purpose == "isolate", run.plan.steps[run.sent : run.approved_through])
+        )
         if run.approved_by:
             self.failed_approval = f"Plan {run.plan_id} was approved, but {why}"
         if run.approved_by and isolating:

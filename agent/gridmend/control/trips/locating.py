@@ -57,6 +57,11 @@ class Evidence:
     def repaired(self, faults: Faults) -> set[str]:
         return self.inside.keys() - self.standing(faults)
 
+    def withdraw(self, element: str) -> None:
+        """It was never faulted, so it explains nothing and has not been repaired."""
+        self.located.pop(element, None)
+        self.inside.pop(element, None)
+
     def narrow_to(self, network: Network, zones: Collection[int]) -> None:
         for known in (self.located, self.inside):
             for element in [element for element in known if network.zones_of(element).isdisjoint(zones)]:

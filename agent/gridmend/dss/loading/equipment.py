@@ -15,6 +15,9 @@ from gridmend.grid.site import DerSettings, Limits
 Matrix = tuple[tuple[complex, ...], ...]
 FIXED_LOAD_STATUSES = (1, 2)  # "fixed" and "exempt": the load multiplier does not apply
 
+# By OpenDSS's code for each: miles, kft, km, m, feet, inches, cm and mm.
+_KM_PER_UNIT = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
+
 
 class EquipmentReader:
     def __init__(self, engine: Engine, buses: Mapping[str, Bus], remote: frozenset[str]) -> None:
@@ -120,6 +123,7 @@ class EquipmentReader:
         watched = all(0 < self._buses[bus].kv >= limits.min_kv for bus in element.buses)
         bounds = [rating if watched and element.kind != "reactor" else 0.0, limits.amps.get(element.name, 0.0)]
         normal_amps = active.NormalAmps()
+        km = self._length_km() if element.kind == "line" else None
         if element.kind == "transformer":
             ohms, ratio, delta = self._windings(element, is_regulator=is_regulator)
         else:
@@ -137,7 +141,13 @@ class EquipmentReader:
             delta=delta,
             loss_kva=loss_kva,
             joins=bool(element.poles),
+            km=km,
         )
+
+    def _length_km(self) -> float | None:
+        """Of the active line."""
+        km_per_unit = _KM_PER_UNIT.get(int(self._engine.Lines.Units()))
+        return km_per_unit and km_per_unit * float(self._engine.Lines.Length())
 
     def _series_ohms(self, element: Element) -> Matrix:
         is_plain = element.kind != "autotrans" and element.poles and element.buses[0] != element.buses[1]

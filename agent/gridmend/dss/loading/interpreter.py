@@ -1,5 +1,6 @@
 """Reads a model's scripts into one flat list of statements that are safe to give to the engine."""
 
+import hashlib
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -37,6 +38,14 @@ class Script:
     data: Mapping[str, bytes]  # the files that the statements name
     origins: Mapping[str, Place]  # where each object is defined
     problems: tuple[Problem, ...]
+
+    @property
+    def version(self) -> str:
+        """It changes with what the model says, and not with its comments, its encoding or its folder."""
+        digest = hashlib.sha256("\n".join(statement.text for statement in self.statements).encode())
+        for content in self.data.values():
+            digest.update(content)
+        return digest.hexdigest()[:8]
 
     def write(self, folder: Path) -> Path:
         """Saves the model in a folder, one statement a line, and gives its master file."""

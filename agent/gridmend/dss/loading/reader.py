@@ -3,7 +3,7 @@
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from opendssdirect import DSSException
@@ -11,6 +11,7 @@ from opendssdirect import DSSException
 from gridmend.dss.loading.assembly import assemble_network
 from gridmend.dss.loading.guard import misreadings
 from gridmend.dss.loading.interpreter import read_script
+from gridmend.dss.loading.names import read_names
 from gridmend.dss.loading.normal_state import NormalState, solve_normal_state
 from gridmend.dss.loading.open_points import open_point_problems
 from gridmend.dss.loading.script import Compiled, run_script
@@ -65,6 +66,7 @@ def read_model(site: Site) -> Model:
         normal = solve_normal_state(compiled.engine, script)
         _check_names(site, normal.survey)
         network = assemble_network(compiled.engine, normal, site)
+    network = replace(network, names=read_names(network), model_version=script.version)
     problems = [
         *compiled.problems,
         *normal.problems,

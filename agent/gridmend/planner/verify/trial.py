@@ -174,7 +174,10 @@ class Trial:
             why=move.why,
             wait_s=round(wait_s, 6),
             restored_kw=round(state.restored_kw(network), 1),
+            restored_customers=network.customers(back),
             demand_kw=round(sum(state.normal_kw(network, load) * state.cold_factor(network, load) for load in back), 1),
             voltage_min_pu=round(reading.voltage_min_pu, 4) if reading.converged else None,
+            voltage_min_at=self._verifier.table.lowest_voltage_at(reading),
             loading=round(reading.loading, 4) if reading.converged else None,
+            loading_at=self._verifier.table.highest_loading_at(reading),
         )

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.dss.power_flow import PowerFlow
-from gridmend.grid.interruption import give_way
+from gridmend.grid.giving_way import give_way
 from gridmend.grid.limits import Flags, Floats, Reading
 from gridmend.grid.snapshot import Snapshot
 from gridmend.planner.linear.network import LinearNetwork

@@ -16,7 +16,7 @@ from gridmend.grid.network import Network
 from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import FieldMessage, Inbound
 from gridmend.messages.outbound import Command
-from gridmend.messages.wire import INBOUND, MAX_AHEAD_S, MessageError, parse_inbound, parse_outbound, root
+from gridmend.messages.wire import INBOUND, MAX_AHEAD_S, OUTBOUND, MessageError, parse_inbound, parse_outbound, root
 from gridmend.replay.logs.captures import json_objects, json_records, verbose_parts, verbose_records
 from gridmend.replay.logs.records import LISTED_SKIPS, Line, Record, Skips, unreadable
 from gridmend.replay.logs.table import header_in, table_records
@@ -26,7 +26,7 @@ MAX_TITLE_LINES = 200
 LOOK_AHEAD = 10_000  # messages
 LAST_WORDS = 3  # how many messages at the end of the look-ahead tell what the time really is
 YEARS = range(1970, 9000)  # the clock must be able to run on from any of them
-NOT_INPUT = ("plan", "state", "event", "agent", "sim")
+NOT_INPUT = (*OUTBOUND.keys() - {Command.topic}, "sim")
 _JOURNAL_LINE = re.compile(r'"journal"\s*:')
 
 

@@ -80,5 +80,5 @@ class Overheard:
 def _still_counts(message: Inbound) -> bool:
     """An operator who got no answer must not find later that the agent has been allowed more."""
     if isinstance(message, Operator):
-        return message.action in ("pause", "abort") or (message.action == "set-mode" and message.mode == "off")
+        return message.action in ("pause", "abort", "tag") or (message.action == "set-mode" and message.mode == "off")
     return not isinstance(message, Measurement)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from gridmend.grid.isolation import barred_zones, faulted_area, switches_to_isolate
 from gridmend.grid.plan import CrewOrder, DarkArea, Plan, Step
+from gridmend.grid.prepared import Prepared
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import conducting, feeds, spread
 from gridmend.planner import Planner
@@ -24,6 +25,9 @@ class GreedyPlanner:
 
     def plan_crew(self, snapshot: Snapshot) -> CrewOrder | None:
         return self._planner.plan_crew(snapshot)
+
+    def plan_from(self, snapshot: Snapshot, prepared: Prepared) -> Plan:
+        return self._planner.plan_from(snapshot, prepared)
 
     def plan_relief(self, snapshot: Snapshot) -> Plan:
         return self._planner.plan_relief(snapshot)

@@ -12,6 +12,7 @@ from gridmend.messages.outbound import Command, Notice, PlanMessage, State
 from gridmend.service.recorder import led_to_nothing
 from gridmend.service.standby.replica import Overheard, pack, unpack
 from gridmend.sim.agenda import Agenda
+from gridmend.sim.failures.prepared import PreparedPlans
 from gridmend.sim.failures.standby import Standby
 from gridmend.sim.failures.transcript import RuleBrokenError, Transcript
 
@@ -29,6 +30,8 @@ class Shell:
         self.alarmed: set[str | None] = set()  # devices that an alarm has named
         self.controller = Controller(network)
         self.standby: Standby | None = None
+        self.prepared: PreparedPlans | None = None
+        self._published: State | None = None
         self._checkpoint: str | None = None
         self._journal: list[tuple[Event, float]] = []
         self._starts = 0
@@ -97,6 +100,8 @@ class Shell:
             if self._log.is_wanted:
                 self._describe(effect)
             self._carry_out(effect)
+        if self.prepared:
+            self.prepared.follow(self.controller, self._published, now_s)
 
     def _carry_out(self, effect: Effect) -> None:
         match effect:
@@ -104,6 +109,8 @@ class Shell:
                 self.on_command(effect)
             case PlanMessage():
                 self.on_plan(effect)
+            case State():
+                self._published = effect
             case Notice(severity="alarm"):
                 self.alarmed.add(effect.device)
             case PlanRequest() | CheckRequest():
@@ -117,6 +124,8 @@ class Shell:
             case PlanMessage():
                 steps = ", ".join(f"{step.at_s:.0f} {step.action} {step.device}" for step in effect.steps)
                 self._log.note(f"  agent: {effect.kind} {effect.plan_id} {effect.status}: {steps}")
+                if effect.prepared:
+                    self._log.note(f"  agent: its prepared plan was {effect.prepared}")
                 if effect.kind != "isolation" and (effect.status == "executing" or not steps):
                     whys = [*effect.warnings, *(area.why for area in effect.dark)]
                     self._log.note(f"  agent: loading from {effect.loading_basis}; {'; '.join(whys)}")
@@ -151,5 +160,7 @@ class Shell:
         if self._random.random() < self.planner_failures:
             self.on_planner_failure()
             self.feed(PlannerFailed(request.request_id, "it crashed"))
+        elif self.prepared and isinstance(request, PlanRequest):
+            self.feed(self.prepared.added_to(request).answer(self._planner))
         else:
             self.feed(request.answer(self._planner))

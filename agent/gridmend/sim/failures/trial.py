@@ -16,6 +16,7 @@ from gridmend.sim.failures.crew_orders import follow_the_crew_order
 from gridmend.sim.failures.excuses import Excuse
 from gridmend.sim.failures.greedy import GreedyPlanner
 from gridmend.sim.failures.networks import Ground, ground_for, ground_of
+from gridmend.sim.failures.prepared import PreparedPlans
 from gridmend.sim.failures.setting import draw_setting
 from gridmend.sim.failures.transcript import START_S, RuleBrokenError, Transcript
 from gridmend.sim.failures.world import ROUND_S, World
@@ -56,6 +57,8 @@ class Trial:
         ground.forget()
         planner = ground.planner if setting.has_real_planner else GreedyPlanner(ground.planner)
         self._world = World(setting, ground.flow, planner, agenda, self._log, self._random)
+        if setting.has_real_planner and Random(f"prepared {seed}").random() < 0.5:
+            self._world.shell.prepared = PreparedPlans(ground.planner)
         self._errands = Random(f"errands {seed}")
         self._is_ordinary = not setting.troubles
 

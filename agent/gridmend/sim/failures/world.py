@@ -99,10 +99,10 @@ class World:
             self.log.fail("command-epoch", f"{command.command_id} has epoch {command.epoch}, not {self.shell.epoch}")
         if command.device not in self.network.remote:
             self.log.fail("command-manual", f"{command.device} is not remote")
-        if (
-            self.policy.mode == "advisory" or command.plan_id in self.judge.reliefs
-        ) and command.plan_id not in self.desk.approved:
-            self.log.fail("command-unapproved", f"plan {command.plan_id} is not approved")
+        if (self.policy.mode == "advisory" or command.plan_id in self.judge.reliefs) and not self.desk.has_approved(
+            command
+        ):
+            self.log.fail("command-unapproved", f"step {command.step} of plan {command.plan_id} is not approved")
         if len(self.command_ids) > MAX_COMMANDS:
             raise RuleBrokenError("no-rest", "the agent does not stop switching")
         self.command_ids.add(command.command_id)

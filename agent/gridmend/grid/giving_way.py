@@ -8,7 +8,7 @@ _IS_WANTED_ELSEWHERE: ContextVar[Callable[[], bool] | None] = ContextVar("is_wan
 
 
 class GaveWayError(Exception):
-    """The work was dropped between two solves. The planner is fit for the next."""
+    """The work was dropped. The planner is fit for the next."""
 
 
 @contextmanager
@@ -20,6 +20,11 @@ def giving_way(is_wanted_elsewhere: Callable[[], bool]) -> Iterator[None]:
         _IS_WANTED_ELSEWHERE.reset(token)
 
 
+def wanted_elsewhere() -> Callable[[], bool] | None:
+    """The test of whether to stop, if the work in hand can wait."""
+    return _IS_WANTED_ELSEWHERE.get()
+
+
 def give_way() -> None:
-    if (is_wanted_elsewhere := _IS_WANTED_ELSEWHERE.get()) and is_wanted_elsewhere():
+    if (is_wanted_elsewhere := wanted_elsewhere()) and is_wanted_elsewhere():
         raise GaveWayError
