@@ -72,13 +72,16 @@ services:
     environment:
       <<: *bus
       GRIDMEND_LISTEN: 0.0.0.0:8080
+      GRIDMEND_HISTORY: /var/lib/gridmend/console.sqlite
     healthcheck: { disable: true }
     ports: ["127.0.0.1:8080:8080"]
     volumes:
       - ../feeders/demo:/etc/gridmend/site:ro
       - ./certs/millbrook-operator:/etc/gridmend/tls:ro
+      - console:/var/lib/gridmend
 
 volumes:
   broker:
+  console:
   state:
   state-2:

@@ -162,6 +162,24 @@ channels:
       Notice:
         payload:
           $ref: '#/components/schemas/Notice'
+  readiness:
+    address: gridmend/{site}/readiness
+    parameters:
+      site:
+        description: The site file's name.
+    messages:
+      ReadinessReport:
+        payload:
+          $ref: '#/components/schemas/ReadinessReport'
+  telemetry:
+    address: gridmend/{site}/telemetry
+    parameters:
+      site:
+        description: The site file's name.
+    messages:
+      Telemetry:
+        payload:
+          $ref: '#/components/schemas/Telemetry'
   agent:
     address: gridmend/{site}/agent
     parameters:
@@ -344,6 +362,28 @@ operations:
       mqtt:
         qos: 1
         retain: false
+  send-readiness:
+    action: send
+    summary: What a fault in each zone would leave dark.
+    channel:
+      $ref: '#/channels/readiness'
+    messages:
+    - $ref: '#/channels/readiness/messages/ReadinessReport'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: true
+  send-telemetry:
+    action: send
+    summary: When each device last reported, and what it measured, in whichever dialect it speaks.
+    channel:
+      $ref: '#/channels/telemetry'
+    messages:
+    - $ref: '#/channels/telemetry/messages/Telemetry'
+    bindings:
+      mqtt:
+        qos: 1
+        retain: true
   send-agent:
     action: send
     summary: Whether the agent is running.
@@ -568,6 +608,11 @@ components:
           items:
             $ref: '#/components/schemas/CrewStep'
           type: array
+        interruptions:
+          default: []
+          items:
+            $ref: '#/components/schemas/Interruption'
+          type: array
         warnings:
           default: []
           items:
@@ -599,6 +644,11 @@ components:
         steps:
           items:
             $ref: '#/components/schemas/CrewStep'
+          type: array
+        interruptions:
+          default: []
+          items:
+            $ref: '#/components/schemas/Interruption'
           type: array
         warnings:
           default: []
@@ -662,6 +712,11 @@ components:
           default: 0.0
           description: The part of the outage that is supplied after this step.
           type: number
+        restored_customers:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
         demand_kw:
           anyOf:
           - type: number
@@ -674,12 +729,24 @@ components:
           - type: 'null'
           default: null
           description: The lowest voltage after this step, in AC power flow.
+        voltage_min_at:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+          description: Its bus.
         loading:
           anyOf:
           - type: number
           - type: 'null'
           default: null
           description: The highest loading after this step, as a fraction of its limit.
+        loading_at:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+          description: Its equipment.
         then_open:
           anyOf:
           - type: string
@@ -707,6 +774,11 @@ components:
           type: array
         kw:
           type: number
+        customers:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
         cause:
           enum:
           - faulted
@@ -820,6 +892,92 @@ components:
       - ts
       title: DerStatus
       type: object
+    DeviceReport:
+      properties:
+        heard:
+          format: date-time
+          type: string
+        measured:
+          anyOf:
+          - format: date-time
+            type: string
+          - type: 'null'
+          default: null
+          description: When the values below were reported.
+        p_kw:
+          anyOf:
+          - type: number
+          - type: 'null'
+          default: null
+        q_kvar:
+          anyOf:
+          - type: number
+          - type: 'null'
+          default: null
+        energy_kwh:
+          anyOf:
+          - type: number
+          - type: 'null'
+          default: null
+        tap:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+      required:
+      - heard
+      title: DeviceReport
+      type: object
+    Exposure:
+      description: What a fault in one zone would cost. Load that is dark already is left out.
+      properties:
+        zone:
+          type: string
+        fault:
+          description: The element that stands for the zone.
+          type: string
+        outage_kw:
+          description: The load that the trip would leave dark.
+          type: number
+        outage_customers:
+          type: integer
+        dark_kw:
+          description: The part that would stay dark after the plan.
+          type: number
+        dark_customers:
+          type: integer
+        faulted_kw:
+          description: The part of `dark_kw` that lies in the faulted area.
+          type: number
+        priority_dark:
+          default: []
+          description: The priority loads that would stay dark.
+          items:
+            type: string
+          type: array
+        why:
+          default: []
+          description: What would keep load outside the faulted area dark.
+          items:
+            type: string
+          type: array
+        steps:
+          type: integer
+        current:
+          default: true
+          description: False if the network or its load has changed since, and the plan is yet to be renewed.
+          type: boolean
+      required:
+      - zone
+      - fault
+      - outage_kw
+      - outage_customers
+      - dark_kw
+      - dark_customers
+      - faulted_kw
+      - steps
+      title: Exposure
+      type: object
     FaultIndicator:
       description: Whether fault current passed a switch or line.
       properties:
@@ -864,6 +1022,63 @@ components:
       required:
       - ts
       title: FaultLocation
+      type: object
+    Interruption:
+      description: Load that has supply, and loses it while the plan runs.
+      properties:
+        from_step:
+          type: integer
+        to_step:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          description: The step that brings it back, if these steps do.
+        dark_s:
+          anyOf:
+          - type: number
+          - type: 'null'
+        kw:
+          type: number
+        customers:
+          type: integer
+        priority_loads:
+          default: []
+          items:
+            type: string
+          type: array
+        zones:
+          default: []
+          items:
+            type: string
+          type: array
+      required:
+      - from_step
+      - to_step
+      - dark_s
+      - kw
+      - customers
+      title: Interruption
+      type: object
+    LostWayBack:
+      description: A priority load that could be restored after these faults in the normal state, and now could not.
+      properties:
+        load:
+          type: string
+        zones:
+          items:
+            type: string
+          type: array
+        text:
+          type: string
+        since:
+          format: date-time
+          type: string
+      required:
+      - load
+      - zones
+      - text
+      - since
+      title: LostWayBack
       type: object
     Measurement:
       description: The power through a switch.
@@ -950,6 +1165,18 @@ components:
           - type: 'null'
           default: null
           description: The `id` of that request.
+        action:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+          description: Its `action`.
+        names:
+          additionalProperties:
+            type: string
+          default: {}
+          description: 'With such an answer: the utility''s own name for each device in the text that has one.'
+          type: object
       required:
       - ts
       - code
@@ -981,6 +1208,11 @@ components:
           - set-mode
           - return-to-normal
           - record
+          - locate
+          - withdraw
+          - clear
+          - tag
+          - untag
           type: string
         by:
           description: Who asks.
@@ -995,6 +1227,13 @@ components:
           - type: 'null'
           default: null
           description: Needed by `approve`. With `abort`, only that plan is aborted.
+        through_step:
+          anyOf:
+          - minimum: 1
+            type: integer
+          - type: 'null'
+          default: null
+          description: 'With `approve`: the last step that is approved, if not all are.'
         device:
           anyOf:
           - maxLength: 256
@@ -1002,7 +1241,15 @@ components:
             type: string
           - type: 'null'
           default: null
-          description: Needed by `release` and `record`.
+          description: 'Its name in the model, with or without its class, or the utility''s own. With `set-mode`: a feeder''s
+            breaker.'
+        note:
+          anyOf:
+          - maxLength: 256
+            type: string
+          - type: 'null'
+          default: null
+          description: 'With `tag`: why it is hung.'
         state:
           anyOf:
           - enum:
@@ -1027,6 +1274,26 @@ components:
       - action
       - by
       title: Operator
+      type: object
+    OperatorTag:
+      properties:
+        device:
+          type: string
+        by:
+          type: string
+        note:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+        since:
+          format: date-time
+          type: string
+      required:
+      - device
+      - by
+      - since
+      title: OperatorTag
       type: object
     Outlook:
       description: Whether the final state carries the load of the hours ahead.
@@ -1097,11 +1364,29 @@ components:
           default: 0.0
           description: The part of `outage_kw` that is supplied at the end.
           type: number
+        outage_customers:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+        restored_customers:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
         steps:
           default: []
           items:
             $ref: '#/components/schemas/Step'
           type: array
+        interruptions:
+          anyOf:
+          - items:
+              $ref: '#/components/schemas/Interruption'
+            type: array
+          - type: 'null'
+          default: null
+          description: Absent from a plan of an earlier release, which does not say.
         dark:
           default: []
           items:
@@ -1155,6 +1440,41 @@ components:
           - type: 'null'
           default: null
           description: What a crew could add.
+        prepared:
+          anyOf:
+          - enum:
+            - used
+            - checked
+            - searched
+            type: string
+          - type: 'null'
+          default: null
+          description: 'What became of a plan that was prepared before the fault. It was `used` as verified then, or `checked`
+            again
+
+            in AC power flow and used, or the planner `searched` for a better one.'
+        begins:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+          description: 'For `gridmend plan`: the state before the fault, in words, if it is not the normal one.'
+        site:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+        model_version:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+        names:
+          additionalProperties:
+            type: string
+          default: {}
+          description: The utility's own name for each device that the plan mentions, if it has one.
+          type: object
         plan_id:
           maxLength: 256
           minLength: 1
@@ -1177,6 +1497,12 @@ components:
           - type: string
           - type: 'null'
           default: null
+        approved_through:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+          description: The last step that is approved, if not all are.
       required:
       - ts
       - plan_id
@@ -1225,6 +1551,53 @@ components:
       - bus
       - device
       title: Reach
+      type: object
+    ReadinessReport:
+      description: What a fault in each zone would leave dark.
+      properties:
+        ts:
+          description: When it happened, in RFC 3339.
+          format: date-time
+          type: string
+        id:
+          anyOf:
+          - maxLength: 256
+            type: string
+          - type: 'null'
+          default: null
+          description: Tells a repeat from a new message with the same `ts`.
+        zones:
+          description: How many live zones need a plan. A fused lateral needs none.
+          type: integer
+        prepared:
+          description: How many of them have one that is current.
+          type: integer
+        preparing:
+          default: true
+          description: False if the site file has switched it off.
+          type: boolean
+        faults:
+          default: []
+          description: For each zone that has a plan, current or not. The most dark load comes first.
+          items:
+            $ref: '#/components/schemas/Exposure'
+          type: array
+        lost_ways_back:
+          default: []
+          items:
+            $ref: '#/components/schemas/LostWayBack'
+          type: array
+        names:
+          additionalProperties:
+            type: string
+          default: {}
+          description: The utility's own name for each device in `lost_ways_back` that has one.
+          type: object
+      required:
+      - ts
+      - zones
+      - prepared
+      title: ReadinessReport
       type: object
     Replica:
       description: All that the active agent knows, for a standby. Only agents read it.
@@ -1332,6 +1705,16 @@ components:
           - advisory
           - 'off'
           type: string
+        feeder_modes:
+          additionalProperties:
+            enum:
+            - automatic
+            - advisory
+            - 'off'
+            type: string
+          default: {}
+          description: The feeders that have a stricter mode of their own, each by its breaker.
+          type: object
         paused:
           default: false
           type: boolean
@@ -1424,6 +1807,12 @@ components:
           items:
             type: string
           type: array
+        operator_tags:
+          default: []
+          description: Those that only an operator can lift.
+          items:
+            $ref: '#/components/schemas/OperatorTag'
+          type: array
         blocked:
           additionalProperties:
             type: string
@@ -1459,6 +1848,34 @@ components:
           default: 0.0
           description: The part of `outage_kw` that is supplied again.
           type: number
+        dark_customers:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+        outage_customers:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+        restored_customers:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
+        loading:
+          additionalProperties:
+            type: number
+          default: {}
+          description: Each zone's load as a multiple of the model's, where measurements tell. Fused laterals go with their
+            zone.
+          type: object
+        names:
+          additionalProperties:
+            type: string
+          default: {}
+          description: The utility's own name for each device that this message mentions, if it has one.
+          type: object
         crew:
           anyOf:
           - $ref: '#/components/schemas/CrewOffer'
@@ -1532,6 +1949,11 @@ components:
           default: 0.0
           description: The part of the outage that is supplied after this step.
           type: number
+        restored_customers:
+          anyOf:
+          - type: integer
+          - type: 'null'
+          default: null
         demand_kw:
           anyOf:
           - type: number
@@ -1544,12 +1966,24 @@ components:
           - type: 'null'
           default: null
           description: The lowest voltage after this step, in AC power flow.
+        voltage_min_at:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+          description: Its bus.
         loading:
           anyOf:
           - type: number
           - type: 'null'
           default: null
           description: The highest loading after this step, as a fraction of its limit.
+        loading_at:
+          anyOf:
+          - type: string
+          - type: 'null'
+          default: null
+          description: Its equipment.
         then_open:
           anyOf:
           - type: string
@@ -1702,6 +2136,29 @@ components:
       required:
       - ts
       title: TapStatus
+      type: object
+    Telemetry:
+      description: When each device last reported, and what it measured, in whichever dialect it speaks.
+      properties:
+        ts:
+          description: When it happened, in RFC 3339.
+          format: date-time
+          type: string
+        id:
+          anyOf:
+          - maxLength: 256
+            type: string
+          - type: 'null'
+          default: null
+          description: Tells a repeat from a new message with the same `ts`.
+        devices:
+          additionalProperties:
+            $ref: '#/components/schemas/DeviceReport'
+          type: object
+      required:
+      - ts
+      - devices
+      title: Telemetry
       type: object
     Timing:
       properties:

@@ -20,15 +20,18 @@ def gridmend(*arguments, **environment):
 
 
 def test_the_switching_order(site):
-    assert gridmend("plan", site, "--fault", "Line.A1").stdout.splitlines()[:10] == [
-        "Fault on line.a1; line.brk_a tripped.",
+    title, _, *lines = gridmend("plan", site, "--fault", "Line.A1").stdout.splitlines()
+    assert title == "Fault on line.a1; line.brk_a tripped."
+    assert lines[:11] == [
         "",
         "Step  Time  Action  Device      Restored  Lowest V  Loading  Why",
         "   1   2 s  open    line.sw_a2      0 kW  1.000 pu       2%  isolate the fault",
         "   2   4 s  close   line.tie      200 kW  1.000 pu       3%  supply 200 kW from zone b1_in",
         "",
-        "Restores 200 kW of 300 kW (67%).",
-        "Stays dark: 100 kW in zone a1_in: in the faulted area.",
+        "Restores 200 kW of 300 kW (67%), and 1 of 2 customers.",
+        "Stays dark: 100 kW (1 customer) in zone a1_in: in the faulted area.",
+        "Interrupts nobody who has supply.",
+        "Tightest margins: line.brk_b at 3% of its limit after step 2; 1.000 pu at bus b1 after step 1.",
         "Protection: NOT CHECKED, as the site has no settings.",
         "Loading: model.",
     ]
@@ -72,3 +75,8 @@ def test_a_time_of_day_takes_the_load_from_the_profile():
     assert basis_and_outage_kw("2026-07-01T20:00+02:00") == ("profile at 18:00", 2050)
     refused = gridmend("plan", DEMO_SITE, "--fault", "line.mill_road", "--at", "teatime")
     assert (refused.returncode, "is not a time" in refused.stderr) == (2, True)
+
+
+def test_no_summary_in_the_help_is_cut_off():
+    commands = gridmend("--help", COLUMNS="80").stdout.partition("Commands:")[2]
+    assert "return-to-normal" in commands and "..." not in commands

@@ -52,10 +52,12 @@ def test_it_follows_a_restoration(console, agent):
     expect(mark(console, "line.tie_hospital", "closed")).to_be_visible()
     expect(console.locator("#drawing .zone.dark")).to_have_count(2)
     expect(console.locator(".waiting")).to_contain_text("cold load must decay")
-    expect(console.locator(".countdown")).to_contain_text("s left")
+    expect(console.locator(".countdown")).to_contain_text("min left")
     expect(console.locator("#status")).to_contain_text("900 of 2,050 kW, 44%")
+    expect(console.locator("#alarms")).to_contain_text("overloaded")
+    expect(console.locator("#events")).to_contain_text("tie closed")
+    console.get_by_role("button", name="Load restored").click()
     expect(console.locator(".chart .curve.restored")).to_be_visible()
-    expect(console.locator("#alarms tr")).to_contain_text(["overloaded", "tie closed"])
     expect(button(console, "Approve")).to_be_disabled()
 
 
@@ -152,10 +154,10 @@ def test_text_from_the_bus_stays_text(console, agent):
     for place in (
         ".waiting",
         ".steps",
-        ".caveats",
+        ".findings",
         "#status",
         "#alarms .standing",
-        "#alarms .is-info",
+        "#events .is-info",
         "#drawing .blocked",
     ):
         expect(console.locator(place)).to_contain_text(MARKUP)
@@ -208,11 +210,12 @@ def test_a_click_strikes_a_fault_and_nothing_is_fetched_from_elsewhere(page, ser
     expect(page.locator(".phase")).to_have_text("Normal")
     page.get_by_role("link", name=layout).click()
     expect(page.locator(f".zones.{layout.lower()}")).to_be_attached()
-    target = page.locator('[data-line^="line.quay"]').first
+    target = page.locator('.targets [data-element^="line.quay"]').first
     click_on(page, target)
+    page.get_by_role("button", name="Strike a simulated fault").click()
     expect(page.locator("#answer")).to_contain_text("Struck")
-    assert struck == [target.get_attribute("data-line")]
-    page.get_by_role("button", name="Repair").click()
+    assert struck == [target.get_attribute("data-element")]
+    page.get_by_role("button", name="Repair faults").click()
     expect(page.locator("#answer")).to_contain_text("repaired")
     assert struck == []
     assert fetched == {urlsplit(url).netloc}

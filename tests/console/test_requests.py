@@ -167,3 +167,16 @@ def test_without_the_extra_the_console_says_how_to_get_it_and_reports_still_work
     report = tmp_path / "plan.html"
     assert without_extra("plan", DEMO_SITE, "--fault", "line.mill_road", "--report", report).returncode == 0
     assert "Fault on line.mill_road" in report.read_text(encoding="utf-8")
+
+
+def test_tokens_are_given_and_taken_from_the_command_line(serve, tmp_path):
+    operators = tmp_path / "operators.toml"
+    first, second = (gridmend("token", "Ana", "--operators", operators).stdout.strip() for _ in range(2))
+    url = serve(token=None, operators=operators)
+    for token, status in ((first, 401), (second, 409)):  # there is no such alarm
+        assert ask(url, "/acknowledge", {"alarm": "x"}, {"Authorization": f"Bearer {token}"})[0] == status
+    with pytest.raises(InputError, match="not both"):
+        serve(operators=operators)
+    assert "It has Ana" in gridmend("token", "Anna", "--operators", operators, "--revoke").stderr
+    operators.write_text('Ana = "a-token-in-the-clear"')
+    assert ask(url, "/acknowledge", {"alarm": "x"}, {"Authorization": "Bearer a-token-in-the-clear"})[0] == 401

@@ -1,6 +1,7 @@
 import pytest
 
-from gridmend.console.panels import approvable_plan, plan_progress, restored_load_chart
+from gridmend.console.approval import approvable_plan, plan_progress
+from gridmend.console.curve import restored_load_chart
 from gridmend.console.watch import KEPT_NOTICES, View, Watch
 from gridmend.messages.base import timestamp
 from gridmend.messages.outbound import AgentStatus

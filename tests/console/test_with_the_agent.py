@@ -31,7 +31,8 @@ def test_an_operator_sees_a_whole_incident_through(page, demo_url):
     phase = page.locator(".phase")
     page.goto(demo_url)
     expect(phase).to_have_text("Normal")
-    click_on(page, page.locator('[data-line="line.college_green"]'))
+    click_on(page, page.locator('.targets [data-element="line.college_green"]'))
+    page.get_by_role("button", name="Strike a simulated fault").click()
     expect(phase).to_have_text("Awaiting approval")
     expect(page.locator("#drawing .zone.dark")).not_to_have_count(0)
 
@@ -44,7 +45,7 @@ def test_an_operator_sees_a_whole_incident_through(page, demo_url):
     expect(page.locator("#drawing .zone.dark")).to_have_count(0)
     expect(page.locator("#drawing .zone.faulted")).to_have_count(1)
 
-    page.get_by_role("button", name="Repair").click()
+    page.get_by_role("button", name="Repair faults").click()
     act(page, "Return to normal")
     act(page, "Approve")
     expect(phase).to_have_text("Normal")

@@ -35,6 +35,7 @@ def on_this_machine(service, mosquitto, folder):
     folder.mkdir()
     site = quick_site(folder, DEPLOY / mounts["/etc/gridmend/site"] / "site.toml")
     local = {"SITE": site, "STATE_DIR": folder, "LISTEN": free_port(), "AFTER_S": 0, "OPERATE_S": 0.02}
+    local["HISTORY"] = folder / "console.sqlite"
     return os.environ | own | {f"GRIDMEND_{key}": str(value) for key, value in local.items()}
 
 

@@ -9,32 +9,11 @@ import pytest
 
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import just_tripped
-from tests.support.feeders import Feeder, after, amps_for, commands
+from tests.support.feeders import after, commands, random_site
 from tests.support.protection import fault_amps, plain_engine
 
 OPERATION_KW = 10
 BREAKERS = ("line.brk_a", "line.brk_b", "line.brk_c")
-
-
-def random_site(folder, draw, **settings):
-    feeder, buses = Feeder(source_pu=1.02), []
-    for name, size in zip("abc", (4, 2, 2), strict=True):
-        loads_kw = [draw.choice([0, 4, *range(100, 700, 37)]) for _ in range(size)]
-        feeder.switch(f"brk_{name}", "src", f"{name}0_in", amps=amps_for(sum(loads_kw) + draw.randrange(150, 1300)))
-        for number, kw in enumerate(loads_kw):
-            bus = f"{name}{number}"
-            if number:
-                feeder.switch(f"sw_{bus}", f"{name}{draw.randrange(max(0, number - 2), number)}", f"{bus}_in")
-            feeder.line(bus, f"{bus}_in", bus, km=draw.choice([0.2, 1, 6]))
-            if kw:
-                feeder.load(f"{bus}.{draw.randint(1, 3)}" if kw < 140 else bus, kw, kvar=0.2 * kw)
-            buses.append(bus)
-    for number, pool in enumerate((buses[1:4], buses[1:], buses[4:])):
-        near = draw.choice(pool)
-        feeder.tie(f"tie{number}", near, draw.choice([bus for bus in buses if bus[0] != near[0]]))
-    feeder.add(f"new generator.g bus1={draw.choice(buses[1:4])} kv=12.47 kw=1 enabled=no")
-    unit = {"grid_forming": draw.random() < 0.5, "p_max_kw": draw.randrange(200, 900), "q_max_kvar": 500}
-    return feeder.planner(folder, der={"generator.g": unit}, priority={"load.a2": draw.choice([1, 3])}, **settings)
 
 
 def worth(network, start, state, live):

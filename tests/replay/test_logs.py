@@ -153,7 +153,7 @@ def test_a_later_row_settles_whether_the_day_comes_first(read):
         ('{"journal": 2}\n', "line 1: the journal has format 2"),
         ("Dear diary\n", "this is not a log"),
         ("", "this is not a log"),
-        (b"PK\x03\x04\x00\x00\x08\x00\x00\x01spreadsheet", "not a text file"),
+        (b"\x1f\x8b\x08\x00\x00\x08\x00\x00\x01compressed", "not a text file"),
     ],
 )
 def test_a_log_that_cannot_be_read_for_sure_names_the_line_and_the_cause(network, tmp_path, content, cause):
@@ -165,11 +165,11 @@ def test_a_log_that_cannot_be_read_for_sure_names_the_line_and_the_cause(network
 
 def test_rows_about_other_things_are_skipped_and_listed(read):
     others = "2026-01-15 18:03:00,line.brk_mill,spring charged\n2026-01-15 18:03:00,line.brk_mil,open\n"
-    assert len(read(CSV + others + "2026-01-15 18:04:00,line.brk_mill,lockout,off\n")) == 4
+    assert len(read(CSV + others + "2026-01-15 18:04:00,line.brk_mill,lockout,twice\n")) == 4
     assert sorted(read.skipped) == [
         "line 6: 'spring charged' is not a known event.",
         "line 7: the model has no element 'line.brk_mil'. Did you mean 'line.brk_mill'?",
-        "line 8: 'lockout' with the value 'off' is not a known event",
+        "line 8: 'lockout' with the value 'twice' is not a known event",
     ]
 
 

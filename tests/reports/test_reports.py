@@ -62,7 +62,7 @@ def test_an_incident_report_has_every_part(show, incident):
             f"{milestone.customers:,}",
         )
     step = cells(page.locator(".operations tbody tr").nth(2))
-    assert (step[:4], step[-2:]) == (["3", "9 s", "CLOSE", "line.tie_hospital"], ["0.962", "87%"])
+    assert (step[:4], step[6:8]) == (["3", "9 s", "CLOSE", "line.tie_hospital"], ["0.962", "87%"])
     expect(page.locator(".timeline tr")).to_have_count(len(incident.timeline))
     assert [viewer.locator(".zone.dark").count() for viewer in page.locator(".viewer").all()] == [4, 1]
     restored, drawn = (page.locator(f".chart .curve.{look}").bounding_box() for look in ("restored", "demand"))
@@ -98,7 +98,7 @@ def test_text_from_logs_stays_text(show, incident):
 def test_a_report_may_have_no_incident_or_no_switching(show, millbrook):
     expect(show(write_incident_report, []).locator("body")).to_contain_text("no incident")
     idle = incident_from_plan(millbrook, just_tripped(millbrook, MILL.faults), Plan())
-    expect(show(write_incident_report, [idle]).locator("body")).to_contain_text("Nothing was switched")
+    expect(show(write_incident_report, [idle]).locator("body")).to_contain_text("There is nothing to switch")
 
 
 def test_a_report_that_cannot_be_written_names_the_cause(millbrook, tmp_path):
@@ -137,11 +137,11 @@ def test_a_study_report_shows_the_worst_faults_and_what_matters(show, study, mil
     expect(page.locator("#overview h2")).to_have_text("Single faults in 3 of 14 zones")
     assert [cells(row) for row in page.locator("#cases tbody tr").all()] == [
         ["docks1", f"No plan: {MARKUP}"],
-        ["harbour1", "3,100", "3,100", MARKUP],
-        ["mill1", "2,050", "750", "faulted area only"],
+        ["harbour1", "3,100", "3,100", "0", MARKUP],
+        ["mill1", "2,050", "750", "0", "faulted area only"],
     ]
     shades = [zone(page, millbrook, bus).get_attribute("class") for bus in ("harbour1", "mill1", "docks1", "hill1")]
-    assert shades == ["zone h4", "zone h3", "zone uncertain", "zone dark"]
+    assert shades == ["zone h4", "zone h3", "zone uncertain", "zone idle"]
     assert cells(page.locator("#resources tbody tr").first)[:4] == ["line.tie_hospital", "1", "900", "900"]
     assert cells(page.locator("#limits tbody tr"))[:3] == [MARKUP, "1", "950"]
     assert page.locator("img").count() == 0
@@ -153,8 +153,8 @@ def test_a_line_leads_to_its_order_and_its_outcome_on_the_map(show, study, millb
     page.locator("#cases tbody tr:visible").click()
     order = page.locator(".order:visible")
     expect(order).to_contain_text("fault in mill1")
-    expect(order).to_contain_text("Wait at least 37 s")
-    expect(order).to_contain_text("120% of the model's load")
+    expect(order).to_contain_text("Wait at least 40 s after step 3")
+    expect(order).to_contain_text("120% load")
     assert order.locator("td.name").all_inner_texts() == [step.device for step in STEPS]
     expect(zone(page, millbrook, "mill1")).to_have_class("zone faulted")
     expect(page.locator('.mark[data-element="line.tie_hospital"]')).to_have_class("mark closed changed")

@@ -12,6 +12,7 @@ from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import just_tripped
 from gridmend.service import planner_process
 from gridmend.service.planner_process import PlannerProcess
+from gridmend.service.readiness.requests import PrepareRequest
 from tests.support.mosquitto import wait_until
 from tests.support.rig import FAULT, quick_site
 
@@ -73,3 +74,21 @@ def test_a_bad_site_is_reported_as_bad_input(tmp_path):
     (tmp_path / "site.toml").write_text('model = "missing.dss"')
     with pytest.raises(InputError, match=r"missing\.dss"), running(tmp_path / "site.toml"):
         pass
+
+
+def test_preparing_gives_way_to_a_real_request_and_is_taken_up_again(tmp_path, monkeypatch):
+    """The process is frozen until both wait in its pipe, so the first is certain to be overtaken."""
+    monkeypatch.setattr(planner_process, "PING_EVERY_S", 600.0)
+    answers = queue.Queue()
+    with closing(PlannerProcess(quick_site(tmp_path), answers.put, lambda: answers.put("restarted"))) as planner:
+        network, sent = planner.start(), []
+        pipe = planner._worker._pipe
+        pipe.send = lambda job, send=pipe.send: (send(job), sent.append(job))
+        background = PrepareRequest("prepare-1", Snapshot(), min(network.zones_of(FAULT)))
+        send(planner, signal.SIGSTOP)
+        planner.prepare(background)
+        wait_until(lambda: background in sent)
+        planner.submit(PlanRequest("r1", just_tripped(network, [FAULT])))
+        wait_until(lambda: sent[-1] is None)
+        send(planner, signal.SIGCONT)
+        assert [answers.get(timeout=120).request_id for _ in range(2)] == ["r1", "prepare-1"]

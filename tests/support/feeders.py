@@ -95,3 +95,24 @@ def after(network, snapshot, *commands):
 
 def commands(plan):
     return [f"{step.action} {step.device}" for step in plan.steps]
+
+
+def random_site(folder, draw, **settings):
+    feeder, buses = Feeder(source_pu=1.02), []
+    for name, size in zip("abc", (4, 2, 2), strict=True):
+        loads_kw = [draw.choice([0, 4, *range(100, 700, 37)]) for _ in range(size)]
+        feeder.switch(f"brk_{name}", "src", f"{name}0_in", amps=amps_for(sum(loads_kw) + draw.randrange(150, 1300)))
+        for number, kw in enumerate(loads_kw):
+            bus = f"{name}{number}"
+            if number:
+                feeder.switch(f"sw_{bus}", f"{name}{draw.randrange(max(0, number - 2), number)}", f"{bus}_in")
+            feeder.line(bus, f"{bus}_in", bus, km=draw.choice([0.2, 1, 6]))
+            if kw:
+                feeder.load(f"{bus}.{draw.randint(1, 3)}" if kw < 140 else bus, kw, kvar=0.2 * kw)
+            buses.append(bus)
+    for number, pool in enumerate((buses[1:4], buses[1:], buses[4:])):
+        near = draw.choice(pool)
+        feeder.tie(f"tie{number}", near, draw.choice([bus for bus in buses if bus[0] != near[0]]))
+    feeder.add(f"new generator.g bus1={draw.choice(buses[1:4])} kv=12.47 kw=1 enabled=no")
+    unit = {"grid_forming": draw.random() < 0.5, "p_max_kw": draw.randrange(200, 900), "q_max_kvar": 500}
+    return feeder.planner(folder, der={"generator.g": unit}, priority={"load.a2": draw.choice([1, 3])}, **settings)

@@ -46,6 +46,8 @@ def settings_problems(network: Network, relayed: Collection[str]) -> Iterator[Pr
     dead = [name for name in network.elements if not network.standby_zones.isdisjoint(network.sides_of(name))]
     yield from _unmatched(network, "devices.may_energise", site.devices.may_energise or (), dead, "part of a dead zone")
     yield from _unmatched(network, "priority", site.priority, network.loads, "load")
+    rates = site.reliability.faults_per_year if site.reliability else ()
+    yield from _unmatched(network, "reliability.faults_per_year", rates, network.elements, "element")
     fit = site.closed_transition.switches
     yield from _unmatched(network, "closed_transition.switches", fit, network.paralleling, "remote three-phase switch")
     if site.policy.hold_hours and not network.profile:

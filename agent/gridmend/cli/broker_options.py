@@ -67,7 +67,9 @@ def takes_broker(command: Callable[..., None]) -> Callable[..., None]:
     def with_broker(**arguments: Any) -> None:
         if not structlog.is_configured():
             configure_logs("text")  # the link logs, and structlog's own default is standard output
-        broker = _broker_from_options(**{name: arguments.pop(name) for name in shared})
+        options = {name: arguments.pop(name) for name in shared}
+        # A command that has `--live` needs no broker without it, whatever the environment holds for other commands.
+        broker = _broker_from_options(**options) if arguments.get("live", True) else None
         if broker is None and is_required:
             raise InputError("no broker was named. Give --broker mqtt://HOST:PORT or set GRIDMEND_BROKER.")
         command(broker=broker, **arguments)

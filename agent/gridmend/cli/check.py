@@ -18,12 +18,12 @@ HAS_WARNINGS = 1
 
 
 def check(
-    site: Annotated[Path, typer.Argument(help="The site file.")],
+    site: Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")],
     json: Annotated[bool, typer.Option("--json", help="Print JSON, which lists every problem.")] = False,
     every: Annotated[bool, typer.Option("--all", help=f"List more than {SHOWN_OF_A_KIND} warnings of a kind.")] = False,
     strict: Annotated[bool, typer.Option("--strict", help="Exit with 1 if there is a warning.")] = False,
 ) -> None:
-    """Report all the problems of a site and its model, each with its cure.
+    """Report every problem of a site, with its cure.
 
     Exits with 2 if there is an error, which means that the site cannot be used.
     """

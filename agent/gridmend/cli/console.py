@@ -1,4 +1,4 @@
-"""`gridmend console`"""
+"""`gridmend console`, and `gridmend token` for its operators."""
 
 import os
 import signal
@@ -10,6 +10,8 @@ import typer
 
 from gridmend.cli.broker_options import option, takes_broker
 from gridmend.console import require_extra
+from gridmend.console.history import default_history
+from gridmend.console.tokens import issue_token, revoke_token
 from gridmend.dss.loading.reader import load_site
 from gridmend.files.errors import InputError
 from gridmend.files.text import read_text
@@ -26,6 +28,10 @@ def console(
         Path | None,
         option("--token-file", "A file that holds the token needed to act; or set GRIDMEND_TOKEN.", "FILE"),
     ] = None,
+    operators: Annotated[
+        Path | None, option("--operators", "Each operator's own token, as `token` keeps them.", "FILE")
+    ] = None,
+    history: Annotated[Path | None, option("--history", "Where events and acknowledgements are kept.", "FILE")] = None,
     allow_host: Annotated[
         list[str] | None, option("--allow-host", "A host name by which browsers reach it. Repeatable.", "NAME")
     ] = None,
@@ -47,7 +53,29 @@ def console(
     for ending in (signal.SIGINT, signal.SIGTERM):
         signal.signal(ending, lambda *_: stop.set())
     with serving(
-        network, broker, host=address.host, port=address.port, token=token, host_names=allow_host or ()
+        network,
+        broker,
+        host=address.host,
+        port=address.port,
+        token=token,
+        operators=operators,
+        history=history or default_history(network.name),
+        host_names=allow_host or (),
     ) as url:
         print(url, flush=True)
         stop.wait()
+
+
+def token(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The operator, as the journal is to name them.")],
+    operators: Annotated[Path, option("--operators", "The file of tokens' digests. It is made if missing.", "FILE")],
+    revoke: Annotated[bool, typer.Option("--revoke", help="Take this operator's token away.")] = False,
+) -> None:
+    """Give an operator a token of their own for the console.
+
+    It is printed once, and takes the place of any that they had.
+    """
+    if revoke:
+        revoke_token(operators, name)
+    else:
+        print(issue_token(operators, name))

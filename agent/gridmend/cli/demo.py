@@ -34,7 +34,10 @@ def demo(
         int, typer.Option("--port", metavar="PORT", min=0, max=65535, help="With --console: its port; 0 is any.")
     ] = 0,
 ) -> None:
-    """Watch the agent restore a simulated feeder, over an embedded broker on loopback."""
+    """Watch the agent restore a simulated feeder.
+
+    It runs over an embedded broker, on loopback.
+    """
     if (advisory or port) and not console:
         raise typer.BadParameter("--advisory and --port need --console.")
     configure_logs("text", "warning")
@@ -76,7 +79,7 @@ def _serve_console(advisory: bool, port: int) -> None:
             running.network, running.broker, port=port, strike=simulator.strike, repair=simulator.repair_all
         ) as url:
             typer.secho(f"\nOpen {url}", bold=True)
-            typer.echo(f"Click a line to strike a fault on it: try {DEMO_FAULT}. Ctrl-C ends the demo.\n")
+            typer.echo(f"Click a line, and strike a fault on it: try {DEMO_FAULT}. Ctrl-C ends the demo.\n")
             for message in running.messages():
                 narrator.hear(message)
 

@@ -16,7 +16,7 @@ def journal(
         str | None, option("--since", "Begin at the last checkpoint before this time (ISO 8601).", "TIME")
     ] = None,
 ) -> None:
-    """Print the agent's journal as JSON Lines, which `gridmend replay` reads."""
+    """Print the agent's journal, for `gridmend replay`."""
     since_s = _epoch_s(since) if since else None
     if not (state_dir / FILE_NAME).is_file():
         raise InputError(f"{state_dir} holds no {FILE_NAME}. Name the folder that `gridmend run` has as --state-dir.")

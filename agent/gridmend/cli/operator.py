@@ -14,6 +14,7 @@ from gridmend.cli.broker_options import option, takes_broker
 from gridmend.cli.status_text import is_stale, status_text
 from gridmend.files.errors import InputError
 from gridmend.files.text import printable
+from gridmend.grid.names import renamed
 from gridmend.grid.site import Mode
 from gridmend.grid.site_file import read_site
 from gridmend.messages.base import timestamp
@@ -24,6 +25,8 @@ from gridmend.service.operator_client import NoAnswer, OperatorClient
 NOT_DONE = 1
 
 SiteName = Annotated[str, typer.Argument(metavar="SITE", envvar="GRIDMEND_SITE", help="The site's file, or its name.")]
+_ANY_NAME = "Its name in the model, with or without its class, or the utility's own."
+Element = Annotated[str, typer.Argument(metavar="ELEMENT", help=_ANY_NAME)]
 By = Annotated[str | None, option("--by", "Who asks, for the journal. The default is your login name.", "NAME")]
 Timeout = Annotated[float, option("--timeout-s", "How long to wait for the answer.", "N", min=0.1, max=3600)]
 
@@ -41,7 +44,7 @@ def status(
     with OperatorClient(broker, _site_name(site)) as client:
         client.wait_for_agent(wait_s)
         absence, state, plan = client.why_absent(), client.state, client.plan
-        messages = {"agent": client.agent, "state": state, "plan": plan}
+        messages = {"agent": client.agent, "state": state, "plan": plan, "readiness": client.readiness}
     if not absence and (state is None or is_stale(state, time.time())):
         absence = "the agent has published no recent state"
     standby = client.agent.standby if client.agent else None
@@ -49,7 +52,17 @@ def status(
         fields = {name: message and message.model_dump(mode="json") for name, message in messages.items()}
         print(json.dumps({"live": not absence, **fields}, indent=2))
     elif state:
-        print(status_text(client.site_name, state, plan, time.time(), is_live=not absence, standby=standby))
+        print(
+            status_text(
+                client.site_name,
+                state,
+                plan,
+                time.time(),
+                is_live=not absence,
+                standby=standby,
+                readiness=client.readiness,
+            )
+        )
     if absence:
         _fail(absence)
 
@@ -59,11 +72,25 @@ def approve(
     site: SiteName,
     plan_id: Annotated[str, typer.Argument(metavar="PLAN_ID", help="As `gridmend status` shows it.")],
     broker: Broker,
+    isolation_only: Annotated[bool, typer.Option("--isolation-only", help="Approve only the isolating steps.")] = False,
+    through_step: Annotated[int | None, typer.Option(metavar="N", min=1, help="Approve only up to this step.")] = None,
     by: By = None,
     timeout_s: Timeout = 10,
 ) -> None:
-    """Let the agent carry out the plan that it has proposed."""
-    _ask(site, broker, "approve", by, timeout_s, plan_id=plan_id.strip())
+    """Let the agent carry out its plan, or part of it."""
+    if isolation_only and through_step:
+        raise InputError("--isolation-only and --through-step each say how far to go. Give one.")
+    if isolation_only:
+        through_step = _isolating_steps(site, broker, plan_id.strip())
+    _ask(site, broker, "approve", by, timeout_s, plan_id=plan_id.strip(), through_step=through_step)
+
+
+def _isolating_steps(site: str, broker: Broker, plan_id: str) -> int:
+    with OperatorClient(broker, _site_name(site)) as client:
+        plan = client.plan
+    if plan is None or plan.plan_id != plan_id:
+        _fail(f"plan {plan_id} is not the agent's present one, so nothing was sent")
+    return plan.isolating_steps or _fail(f"plan {plan_id} has no isolating step, so nothing was sent")
 
 
 @takes_broker
@@ -93,12 +120,15 @@ def resume(site: SiteName, broker: Broker, by: By = None, timeout_s: Timeout = 1
 @takes_broker
 def release(
     site: SiteName,
-    device: Annotated[str, typer.Argument(metavar="DEVICE", help="Its full name, such as line.sw1.")],
+    device: Annotated[str, typer.Argument(metavar="DEVICE", help=_ANY_NAME)],
     broker: Broker,
     by: By = None,
     timeout_s: Timeout = 10,
 ) -> None:
-    """Put a device back in use, or lift its hold on what is dark. With no fault located: one trial close."""
+    """Put a device back in use, or allow a trial close.
+
+    It also lets the agent restore what this device has left dark. With no fault located, that is one trial close.
+    """
     _ask(site, broker, "release", by, timeout_s, device=device)
 
 
@@ -118,20 +148,63 @@ def record(
 
 
 @takes_broker
+def locate(site: SiteName, element: Element, broker: Broker, by: By = None, timeout_s: Timeout = 10) -> None:
+    """Report where a fault is."""
+    _ask(site, broker, "locate", by, timeout_s, device=element)
+
+
+@takes_broker
+def withdraw(site: SiteName, element: Element, broker: Broker, by: By = None, timeout_s: Timeout = 10) -> None:
+    """Take back a fault location that was a mistake."""
+    _ask(site, broker, "withdraw", by, timeout_s, device=element)
+
+
+@takes_broker
+def clear(site: SiteName, element: Element, broker: Broker, by: By = None, timeout_s: Timeout = 10) -> None:
+    """Report a fault as repaired, or a source as back."""
+    _ask(site, broker, "clear", by, timeout_s, device=element)
+
+
+@takes_broker
+def tag(
+    site: SiteName,
+    element: Element,
+    broker: Broker,
+    note: Annotated[str | None, typer.Option(metavar="TEXT", help="Why, such as the permit's number.")] = None,
+    by: By = None,
+    timeout_s: Timeout = 10,
+) -> None:
+    """Hang a tag, which only an operator can lift.
+
+    The agent does not operate a tagged device, nor energise a dark zone that holds or borders it.
+    """
+    _ask(site, broker, "tag", by, timeout_s, device=element, note=(note or "").strip() or None)
+
+
+@takes_broker
+def untag(site: SiteName, element: Element, broker: Broker, by: By = None, timeout_s: Timeout = 10) -> None:
+    """Lift an operator's tag."""
+    _ask(site, broker, "untag", by, timeout_s, device=element)
+
+
+@takes_broker
 def set_mode(
     site: SiteName,
     mode: Annotated[Mode, typer.Argument(metavar="MODE", case_sensitive=False, help="automatic, advisory or off.")],
     broker: Broker,
+    feeder: Annotated[
+        str | None, typer.Option(metavar="BREAKER", help="Set it only for this breaker's feeder.")
+    ] = None,
     by: By = None,
     timeout_s: Timeout = 10,
 ) -> None:
-    """Choose whether the agent switches by itself, asks first, or only watches."""
-    _ask(site, broker, "set-mode", by, timeout_s, mode=mode)
+    """Have the agent switch, ask first, or only watch."""
+    _ask(site, broker, "set-mode", by, timeout_s, mode=mode, device=feeder)
 
 
 @takes_broker
 def return_to_normal(site: SiteName, broker: Broker, by: By = None, timeout_s: Timeout = 10) -> None:
-    """Have the agent plan the way back to the normal state, once the faults are cleared."""
+    """Have the agent plan the way back after a repair."""
     _ask(site, broker, "return-to-normal", by, timeout_s)
 
 
@@ -147,9 +220,10 @@ def _ask(site: str, broker: Broker, action: OperatorAction, by: str | None, time
             answer = client.ask(request, timeout_s)
         except NoAnswer as silence:
             _fail(str(silence))
+    text = renamed(answer.text, answer.names)
     if answer.code == "operator-refused":
-        _fail(answer.text)
-    print(printable(answer.text))
+        _fail(text)
+    print(printable(text))
 
 
 def _login_name() -> str:

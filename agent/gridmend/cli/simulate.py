@@ -56,7 +56,7 @@ def simulate(
         list[str] | None, option("--clock-offset", "Its clock is N seconds ahead. Repeatable.", "DEVICE=N")
     ] = None,
 ) -> None:
-    """Play the field on a broker, with AC power flow behind it.
+    """Play a simulated field on a broker.
 
     It reports and acknowledges as the site's gateways would, so never point it at a broker that real ones use.
     """

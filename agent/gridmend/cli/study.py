@@ -5,6 +5,8 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -13,12 +15,16 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
 
+from gridmend.cli.broker_options import takes_broker
+from gridmend.cli.starting_state import Closed, Live, Opened, Saved, Tagged, agents_state, with_changes
 from gridmend.dss.loading.reader import load_site
 from gridmend.files.errors import InputError
 from gridmend.files.text import printable
 from gridmend.grid.network import Network
+from gridmend.grid.snapshot import Snapshot
 from gridmend.reports.study_report import write_study_report
 from gridmend.reports.study_text import study_table, write_orders
+from gridmend.service.broker import Broker
 from gridmend.study.cluster import plan_on_cluster
 from gridmend.study.contingencies import contingencies
 from gridmend.study.job import Job
@@ -39,10 +45,11 @@ def _file(flag: str, what: str) -> typer.models.OptionInfo:
     return option
 
 
+@takes_broker
 def study(
-    site: Annotated[Path, typer.Argument(help="The site file.")],
+    site: Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")],
     depth: Annotated[int, typer.Option(min=1, max=2, help="1: a fault in every zone. 2: in every pair.")] = 1,
-    load_level: Annotated[float, typer.Option(help="A multiple of the model's load, such as 0.7.")] = 1.0,
+    load_level: Annotated[float | None, typer.Option(help="A multiple of the model's load, such as 0.7.")] = None,
     outage_s: Annotated[float, typer.Option(help="How long before each plan its trip was.")] = 0.0,
     zone: Annotated[
         list[str] | None, typer.Option(metavar="PATTERN", help="Only cases with a fault in such a zone. Repeatable.")
@@ -57,26 +64,37 @@ def study(
     ] = None,
     workers: Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one a core.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    live: Live = False,
+    saved: Saved = None,
+    opened: Opened = None,
+    closed: Closed = None,
+    tagged: Tagged = None,
+    broker: Broker | None = None,
 ) -> None:
-    """Plan for a fault in every zone, and show what stays dark and why.
+    """Plan for a fault in every zone.
 
-    Exits with 1 if a case could not be planned; the results of the others are written all the same.
+    It shows what stays dark, and why. Exits with 1 if a case could not be planned. The others are written all the same.
     """
-    _require_sensible(load_level, outage_s)
+    _require_sensible(1.0 if load_level is None else load_level, outage_s)
     if scheduler and workers:
         raise InputError("--workers counts local processes, so it does not go with --scheduler.")
     network, _ = load_site(site)
-    _require_writable([path for path in (csv, report, orders) if path], inputs=[site, network.site.model])
-    job = Job.pack(network.site, load_level, outage_s)
+    _require_writable(
+        [path for path in (csv, report, orders) if path], inputs=[site, network.site.model, saved or site]
+    )
+    start, in_words = with_changes(network, agents_state(network, live, broker, saved), opened, closed, tagged)
+    if load_level:  # it takes the place of the measured load, and of its time of day
+        start = replace(start, load_scale={}, loading_basis="model", epoch_s=None)
+    job = Job.pack(network.site, load_level or 1.0, outage_s, start)
     ledger = Ledger(state_dir or default_state_dir(), job)
-    run = StudyRun(job, contingencies(network, depth, zone or ()), ledger)
+    run = StudyRun(job, contingencies(network, depth, zone or (), start), ledger)
     if resume:
         run.resume()
         _say(f"Resuming with {run.done:,} of {run.total:,} cases done." if run.done else "Nothing to resume.")
     _finish(run, partial(plan_on_cluster, scheduler=scheduler) if scheduler else partial(plan_locally, workers=workers))
-    result = run.result(network, depth)
+    result = run.result(network, depth, in_words)
     print(result.model_dump_json(indent=2) if json else study_table(result))
-    _write(network, result, csv=csv, report=report, orders=orders)
+    _write(network, result, start, csv=csv, report=report, orders=orders)
     if result.failed:
         _say(f"{len(result.failed):,} of {run.total:,} cases failed. --resume tries only those again.")
         raise typer.Exit(A_CASE_FAILED)
@@ -132,14 +150,16 @@ def _progress(run: StudyRun) -> Iterator[Callable[[Case], None]]:
         yield on_case
 
 
-def _write(network: Network, result: Study, *, csv: Path | None, report: Path | None, orders: Path | None) -> None:
+def _write(
+    network: Network, result: Study, start: Snapshot, *, csv: Path | None, report: Path | None, orders: Path | None
+) -> None:
     try:
         if csv:
             write_csv(csv, result)
         if report:
-            write_study_report(report, network, result)
+            write_study_report(report, network, result, start)
         if orders:
-            write_orders(orders, result)
+            write_orders(orders, result, datetime.now(network.site.local_time))
     except OSError as error:
         raise InputError(f"a result cannot be written: {error}. With --resume nothing is planned again.") from error
 

@@ -1,18 +1,19 @@
 """Runs the console: a link to the broker, and a web server on a thread."""
 
-import re
-import secrets
 import socket
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from ipaddress import ip_address
+from pathlib import Path
 
 import structlog
 import uvicorn
 
 from gridmend.console.desk import Desk
+from gridmend.console.history import History
+from gridmend.console.tokens import PersonalTokens, SharedToken, new_token
 from gridmend.console.watch import Watch
 from gridmend.console.web import Console, DemoHooks
 from gridmend.files.errors import InputError
@@ -20,7 +21,6 @@ from gridmend.grid.network import Network
 from gridmend.service.broker import Broker
 from gridmend.service.link import Link
 
-TOKEN_FORM = re.compile(r"[!-~]{16,}")  # it travels in a header, and must be too long to guess
 MOST_CONNECTIONS = 200
 STOP_TIMEOUT_S = 2
 
@@ -35,18 +35,21 @@ def serving(
     host: str = "127.0.0.1",
     port: int = 0,
     token: str | None = None,
+    operators: Path | None = None,
+    history: Path | None = None,
     host_names: Collection[str] = (),
     strike: Callable[[str], None] | None = None,
     repair: Callable[[], None] | None = None,
 ) -> Iterator[str]:
-    """Serve the console, and yield its address. Without a `token` one is made up, and the address carries it.
+    """Serve the console, and yield its address. With no `token` or `operators`, the address carries a new token.
 
     Port 0 takes a free one. `strike` and `repair` are for the demo: they add its click-to-fault controls.
     """
-    if token is not None and not TOKEN_FORM.fullmatch(token):
-        raise InputError("the console's token must have at least 16 characters, all ASCII and none a space.")
-    secret = token or secrets.token_urlsafe(18)
-    watch = Watch(network.name)
+    if token is not None and operators:
+        raise InputError("a shared token would let anyone act under any name. Give it or --operators, not both.")
+    secret = new_token() if token is None else token
+    tokens = PersonalTokens(operators) if operators else SharedToken(secret)
+    watch = Watch(network.name, stored := History(history))
     link = Link(
         broker,
         "console",
@@ -55,7 +58,7 @@ def serving(
         on_up=lambda: watch.set_connected(True),
         on_down=lambda _: watch.set_connected(False),
     )
-    console = Console(network, watch, Desk(network.name, watch, link), secret, DemoHooks(strike, repair))
+    console = Console(network, watch, Desk(network.name, watch, link), tokens, DemoHooks(strike, repair))
     server = uvicorn.Server(
         uvicorn.Config(
             console.app([host, *host_names]),
@@ -67,13 +70,13 @@ def serving(
             timeout_graceful_shutdown=STOP_TIMEOUT_S,
         )
     )
-    with _listen(host, port) as listener, link:
+    with closing(stored), _listen(host, port) as listener, link:
         thread = threading.Thread(target=server.run, args=([listener],), name="console", daemon=True)
         url = _url(listener)
         thread.start()
         try:
             # A browser keeps the fragment to itself, so the token reaches no log of requests.
-            yield url if token else f"{url}#token={secret}"
+            yield url if token or operators else f"{url}#token={secret}"
         finally:
             server.should_exit = True
             thread.join(2 * STOP_TIMEOUT_S)

@@ -1,18 +1,21 @@
 """What the console has heard from the agent, and how far that can be trusted."""
 
 import threading
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import structlog
 
-from gridmend.messages.outbound import AgentStatus, Notice, PlanMessage, Readiness, State
+from gridmend.console.history import History
+from gridmend.messages.base import timestamp
+from gridmend.messages.outbound import AgentStatus, Notice, PlanMessage, Readiness, ReadinessReport, State, Telemetry
 from gridmend.messages.wire import MessageError, parse_outbound, topic_filter
 from gridmend.reports.chart import duration
 from gridmend.service.link import Message
 
 STALE_AFTER_BEATS = 2
-KEPT_NOTICES = 100
+KEPT_NOTICES = 300
 KEPT_POINTS = 1000
 
 log = structlog.get_logger()
@@ -66,6 +69,10 @@ class View:
     plan: PlanMessage | None = None
     notices: tuple[Notice, ...] = ()  # newest first
     history: LoadHistory = LoadHistory()
+    readiness: ReadinessReport | None = None
+    telemetry: Telemetry | None = None
+    acknowledged: Mapping[str, str] = field(default_factory=dict)  # by the alarm's key: who
+    history_trouble: str | None = None
 
     def doubt(self, now_s: float) -> Doubt | None:
         if not self.connected:
@@ -88,6 +95,10 @@ class View:
                 return replace(self, agent_online=message.online, standby=message.standby)
             case PlanMessage():
                 return replace(self, plan=message)
+            case ReadinessReport():
+                return replace(self, readiness=message)
+            case Telemetry():
+                return replace(self, telemetry=message)
             case Notice() if message not in self.notices:
                 return replace(self, notices=(message, *self.notices[: KEPT_NOTICES - 1]))
             case State() if message != self.state and not self._is_late(message, now_s):
@@ -103,10 +114,12 @@ class View:
 class Watch:
     """Keeps the view. The link's threads write, and any thread may read `view`."""
 
-    def __init__(self, site_name: str) -> None:
-        self._site_name = site_name
-        self.subscriptions = [topic_filter(site_name, model) for model in (AgentStatus, State, PlanMessage, Notice)]
-        self.view = View()
+    def __init__(self, site_name: str, history: History | None = None) -> None:
+        self._site_name, self._history = site_name, history or History(None)
+        heard = (AgentStatus, State, PlanMessage, Notice, ReadinessReport, Telemetry)
+        self.subscriptions = [topic_filter(site_name, model) for model in heard]
+        notices, acknowledged = tuple(self._history.events(KEPT_NOTICES)), self._history.acknowledgements()
+        self.view = View(notices=notices, acknowledged=acknowledged, history_trouble=self._history.trouble)
         self._changed = threading.Condition()
 
     def receive(self, message: Message, now_s: float) -> None:
@@ -115,9 +128,22 @@ class Watch:
         except MessageError as error:
             log.warning("message_dropped", topic=message.topic, cause=str(error))
             return
+        self._take(parsed, now_s)
+
+    def _take(self, message: object, now_s: float) -> None:
         with self._changed:
-            self.view = self.view.after(parsed, now_s)
+            if isinstance(message, Notice) and message not in self.view.notices:
+                self._history.add_event(message)
+            self.view = replace(self.view.after(message, now_s), history_trouble=self._history.trouble)
             self._changed.notify_all()
+
+    def acknowledge(self, key: str, text: str, by: str, now_s: float) -> None:
+        """It stays with this console, and the agent knows nothing of it."""
+        with self._changed:
+            self._history.acknowledge(key, by)
+            self.view = replace(self.view, acknowledged={**self.view.acknowledged, key: by})
+        said = f"{by} acknowledged: {text}"
+        self._take(Notice(ts=timestamp(now_s), code="alarm-acknowledged", severity="info", text=said, by=by), now_s)
 
     def set_connected(self, connected: bool) -> None:
         with self._changed:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from gridmend.control.effects import Effect
+from gridmend.grid.names import mentioned
 from gridmend.grid.network import Network
 from gridmend.grid.site import Policy
 from gridmend.messages.base import timestamp
@@ -125,4 +126,5 @@ class Turn:
 
     def notify(self, code: str, text: str, device: str | None = None, **about: str | None) -> None:
         fields = {"ts": timestamp(self.now_s), "code": code, "severity": SEVERITIES[code], "text": text}
-        self.effects.append(Notice.model_validate({**fields, "device": device, **about}))
+        names = mentioned(text, self.network.names) if about.get("by") else {}
+        self.effects.append(Notice.model_validate({**fields, "device": device, "names": names, **about}))

@@ -54,10 +54,10 @@ class Translator:
         self._operation = None
         for image in self._images.values():
             image.forget(self._awake_s)
-        return self._translate(self._protocol.connected(now_s, offline), now_s)
+        return self.translate(self._protocol.connected(now_s, offline), now_s)
 
     def receive(self, packet: Packet, now_s: float) -> Translation:
-        return self._translate(self._protocol.read(packet, now_s), now_s)
+        return self.translate(self._protocol.read(packet, now_s), now_s)
 
     def receive_stored(self, packets: Iterable[Packet], now_s: float) -> Translation:
         together = Heard()
@@ -65,7 +65,7 @@ class Translator:
             together.samples += heard.samples
             together.replies += heard.replies
             together.notices += heard.notices
-        return self._translate(together, now_s)
+        return self.translate(together, now_s)
 
     def send(self, packet: Packet, now_s: float) -> Translation:
         command = parse_outbound(self._network.name, packet.topic, packet.payload)
@@ -80,13 +80,13 @@ class Translator:
         return self._carry_out(self._operation.begin(now_s))
 
     def tick(self, now_s: float) -> Translation:
-        translation = self._translate(self._protocol.tick(now_s), now_s)
+        translation = self.translate(self._protocol.tick(now_s), now_s)
         if self._operation:
             timeout_s = self._network.site.policy.operate_timeout_s + self._network.site.report_delay_s
             translation.extend(self._carry_out(self._operation.tick(now_s, timeout_s)))
         return translation
 
-    def _translate(self, heard: Heard, now_s: float) -> Translation:
+    def translate(self, heard: Heard, now_s: float) -> Translation:
         self._awake_s, notices = now_s, list(heard.notices)
         reports = [self._understand(sample, now_s, notices) for sample in heard.samples]
         translation = Translation(publish=list(heard.replies), notices=self._unrepeated(notices, now_s))

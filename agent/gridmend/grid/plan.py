@@ -198,6 +198,8 @@ class Plan(Record):
     prepared: Literal["used", "checked", "searched"] | None = None
     """What became of a plan that was prepared before the fault. It was `used` as verified then, or `checked` again
     in AC power flow and used, or the planner `searched` for a better one."""
+    begins: str | None = None
+    """For `gridmend plan`: the state before the fault, in words, if it is not the normal one."""
     site: str | None = None
     model_version: str | None = None
     names: dict[str, str] = Field(default={})

@@ -82,6 +82,8 @@ class Notice(Message):
     """The `id` of that request."""
     action: str | None = None
     """Its `action`."""
+    names: dict[str, str] = Field(default={})
+    """With such an answer: the utility's own name for each device in the text that has one."""
 
 
 class Alarm(BaseModel):
@@ -196,6 +198,7 @@ class LostWayBack(BaseModel):
     load: str
     zones: tuple[str, ...]
     text: str
+    since: Timestamp
 
 
 class ReadinessReport(Message):
@@ -213,6 +216,8 @@ class ReadinessReport(Message):
     faults: tuple[Exposure, ...] = ()
     """For each zone that has a plan, current or not. The most dark load comes first."""
     lost_ways_back: tuple[LostWayBack, ...] = ()
+    names: dict[str, str] = Field(default={})
+    """The utility's own name for each device in `lost_ways_back` that has one."""
 
 
 class DeviceReport(BaseModel):

@@ -16,6 +16,7 @@ from gridmend.messages.inbound import Inbound, Operator, SwitchTrip
 from gridmend.messages.outbound import Command, Notice, PlanMessage
 from gridmend.replay.chronicle import Chronicle
 from gridmend.replay.logs.reader import Logged, MessageLog
+from gridmend.replay.logs.records import Progress
 from gridmend.replay.recorded_field import RecordedField
 from gridmend.sim.field import Field
 
@@ -30,7 +31,7 @@ class FieldRun:
     """Planning takes a fixed virtual time, so a replay comes out the same on every machine."""
 
     def __init__(self, field: Field, planner: Planning, chronicle: Chronicle, log: MessageLog, approve: bool) -> None:
-        self.events = 0
+        self.events = self.used = 0
         self.now_s = -math.inf
         self.recorded = RecordedField(field)
         self._field, self._planner, self._chronicle, self._log = field, planner, chronicle, log
@@ -41,7 +42,7 @@ class FieldRun:
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
 
-    def play(self) -> None:
+    def play(self, progress: Progress) -> None:
         for at_s, logged in self._log:
             if not self.events:
                 self.now_s = at_s - LEAD_S
@@ -51,6 +52,7 @@ class FieldRun:
             self.now_s = at_s
             self.events += 1
             self._hear(logged)
+            progress(f"replayed {self.events:,} events, up to {timestamp(at_s):%Y-%m-%d %H:%M %Z}")
         self._run_until(self.now_s + RUN_ON_S)
 
     def _run_until(self, end_s: float) -> None:
@@ -74,9 +76,10 @@ class FieldRun:
         if isinstance(message, Operator) and message.plan_id and self._proposed:
             message = message.model_copy(update={"plan_id": self._proposed})  # the recorded agent had other ids
         if message:
-            for effect in self._handle(Received(message, logged.retained)):
-                if isinstance(effect, Dropped):
-                    self._log.skips.add(logged.line, effect.reason)
+            refusals = [it for it in self._handle(Received(message, logged.retained)) if isinstance(it, Dropped)]
+            self.used += not refusals
+            for refusal in refusals:
+                self._log.skips.add(logged.line, refusal.reason)
 
     def _handle(self, event: Event) -> list[Effect]:
         effects = self._controller.handle(event, self.now_s)

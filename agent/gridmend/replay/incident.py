@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta, tzinfo
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -71,12 +71,18 @@ class Incident:
     outage_customers: int
     restored_kw: float  # in `after`
     restored_customers: int
+    still_dark_kw: float  # of the outage, when the record ends
+    still_dark_customers: int
+    last_supply_s: float | None  # when the last of it had supply again, if none is still dark
     customer_minutes_lost: float  # healthy load that was moved and load that stays dark count too
     milestones: tuple[Milestone, ...]
     samples: tuple[Sample, ...]
     operations: tuple[Operation, ...]
     timeline: tuple[Entry, ...]
     plans: tuple[Plan, ...]  # in the order in which they were made
+
+    def clock(self, at_s: float, zone: tzinfo) -> datetime | None:
+        return self.began_at and (self.began_at + timedelta(seconds=at_s)).astimezone(zone)
 
 
 class _State(NamedTuple):
@@ -139,8 +145,9 @@ class Recorder:
         """The record up to `now_s` or the last milestone, whichever is later."""
         duration_s = max(now_s - self._trip_s, self._states[-1].at_s, MILESTONES_S[-1])
         spans = list(pairwise([*self._states, self._states[-1]._replace(at_s=duration_s)]))
-        customer_s = sum(self._customers(state.dark) * (then.at_s - state.at_s) for state, then in spans)
+        customer_s = sum(self._network.customers(state.dark) * (then.at_s - state.at_s) for state, then in spans)
         restored = self._outage_kw.keys() & supplied_loads(self._network, self._after)
+        still_dark = self._outage_kw.keys() & self._states[-1].dark
         return Incident(
             began_at=self._began_at,
             duration_s=duration_s,
@@ -149,9 +156,12 @@ class Recorder:
             before=self._before,
             after=self._after,
             outage_kw=self._kw(self._outage_kw),
-            outage_customers=self._customers(self._outage_kw),
+            outage_customers=self._network.customers(self._outage_kw),
             restored_kw=self._kw(restored),
-            restored_customers=self._customers(restored),
+            restored_customers=self._network.customers(restored),
+            still_dark_kw=self._kw(still_dark),
+            still_dark_customers=self._network.customers(still_dark),
+            last_supply_s=None if still_dark else self._last_supply_s(spans),
             customer_minutes_lost=customer_s / 60,
             milestones=tuple(map(self._milestone, MILESTONES_S)),
             samples=tuple(sample for index, (_, then) in enumerate(spans) for sample in self._curve(index, then.at_s)),
@@ -159,6 +169,9 @@ class Recorder:
             timeline=tuple(self._timeline),
             plans=tuple(self._plans),
         )
+
+    def _last_supply_s(self, spans: list[tuple[_State, _State]]) -> float:
+        return max((then.at_s for state, then in spans if state.dark & self._outage_kw.keys()), default=0.0)
 
     def _restored_in(self, index: int) -> list[str]:
         """The loads of the outage that had gone dark by this state, and have supply in it."""
@@ -168,14 +181,14 @@ class Recorder:
     def _milestone(self, within_s: int) -> Milestone:
         index = bisect_right(self._states, float(within_s), key=lambda state: state.at_s) - 1
         restored = self._restored_in(max(index, 0))
-        return Milestone(within_s, self._kw(restored), self._customers(restored))
+        return Milestone(within_s, self._kw(restored), self._network.customers(restored))
 
     def _curve(self, index: int, until_s: float) -> list[Sample]:
         state, restored = self._states[index], self._restored_in(index)
         span_s = until_s - state.at_s
         # The points crowd towards the start, where the decay is, since a span may last for days.
         shares = [(point / CURVE_POINTS) ** 2 for point in range(CURVE_POINTS + 1)] if restored else [0.0, 1.0]
-        kw, customers = self._kw(restored), self._customers(restored)
+        kw, customers = self._kw(restored), self._network.customers(restored)
         times_s = sorted({state.at_s + span_s * share for share in shares[:-1]} | {until_s})
         return [Sample(at_s, kw, self._demand_kw(state.snapshot, restored, at_s), customers) for at_s in times_s]
 
@@ -186,9 +199,6 @@ class Recorder:
     def _kw(self, loads: Iterable[str]) -> float:
         return sum((self._outage_kw[load] for load in sorted(loads)), 0.0)
 
-    def _customers(self, loads: Iterable[str]) -> int:
-        return sum(self._network.loads[load].customers for load in loads)
-
 
 def describe(device: str, action: Action, value: int | None) -> str:
     """A command in words."""
@@ -197,10 +207,10 @@ def describe(device: str, action: Action, value: int | None) -> str:
     return f"hand {device} back to its local control" if action == "auto" else f"{action} {device}"
 
 
-def incident_from_plan(network: Network, snapshot: Snapshot, plan: Plan) -> Incident:
+def incident_from_plan(network: Network, snapshot: Snapshot, plan: Plan, healthy: Snapshot | None = None) -> Incident:
     """The incident as it would unfold if a plan made for this just-tripped state were carried out on time."""
     start_s, trip_s = snapshot.now_s, snapshot.now_s - plan.outage_s
-    recorder = Recorder(network, Snapshot(), trip_s)
+    recorder = Recorder(network, healthy or Snapshot(), trip_s)
     recorder.observe(replace(snapshot, now_s=trip_s))
     for device in sorted(snapshot.tripped):
         recorder.note(trip_s, "trip", f"{device} locks out")

@@ -15,6 +15,7 @@ from gridmend.messages.outbound import Command, Notice, PlanMessage
 from gridmend.replay.chronicle import Chronicle
 from gridmend.replay.differences import contrast, in_words
 from gridmend.replay.logs.reader import JournalLine, JournalLog
+from gridmend.replay.logs.records import Progress
 from gridmend.service.entries import Entry, Output
 
 
@@ -35,7 +36,7 @@ class JournalRun:
         self._replayed: list[Output] = []
         self._line = 0
 
-    def play(self, log: JournalLog) -> None:
+    def play(self, log: JournalLog, progress: Progress) -> None:
         for line in log.lines:
             if isinstance(line.item, Command | PlanMessage | Notice):
                 if not isinstance(line.item, Notice) or line.item.code in SEVERITIES:  # the others are the shell's
@@ -47,6 +48,7 @@ class JournalRun:
                 self._take_checkpoint(line, line.item)
             else:
                 self._take_input(line.item)
+                progress(f"replayed {self.events:,} events, up to {timestamp(self.now_s):%Y-%m-%d %H:%M %Z}")
         self._compare_decisions()
 
     def _take_checkpoint(self, line: JournalLine, checkpoint: Entry) -> None:

@@ -50,6 +50,8 @@ def _incident_summary(incident: Incident) -> dict[str, Any]:
         "outage_customers": incident.outage_customers,
         "restored_kw": round(incident.restored_kw, 1),
         "restored_customers": incident.restored_customers,
+        "still_dark_kw": round(incident.still_dark_kw, 1),
+        "still_dark_customers": incident.still_dark_customers,
         "customer_minutes_lost": round(incident.customer_minutes_lost, 1),
         "restored_within": [_rounded(milestone._asdict()) for milestone in incident.milestones],
         "operations": [_rounded(operation._asdict()) for operation in incident.operations],

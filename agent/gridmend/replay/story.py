@@ -58,4 +58,6 @@ def _outline(plan: PlanMessage) -> str:
         return f"A plan of {steps} isolates the fault"
     if plan.kind == "return-to-normal":
         return f"A plan of {steps} returns to the normal state"
+    if plan.kind == "relief":
+        return f"A plan of {steps} relieves {plan.relieves}"
     return f"A plan of {steps} restores {plan.restored_kw:,.0f} of {plan.outage_kw:,.0f} kW"

@@ -1,6 +1,7 @@
 """The HTML report of a replay or a plan."""
 
 from collections.abc import Sequence
+from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +22,11 @@ class _Section(NamedTuple):
 
 
 def write_incident_report(
-    path: Path, network: Network, incidents: Sequence[Incident], differences: Sequence[str] = ()
+    path: Path,
+    network: Network,
+    incidents: Sequence[Incident],
+    differences: Sequence[str] = (),
+    timezone: tzinfo | None = None,
 ) -> None:
     """Write one self-contained page. `differences` are where a replay departed from its journal."""
     diagram = Diagram.best(network)
@@ -29,7 +34,9 @@ def write_incident_report(
         path,
         "incident_report.html",
         ["diagram.js"],
-        network=network,
+        network,
+        timezone=timezone or network.site.local_time,
+        issued=datetime.now(timezone or network.site.local_time),
         layout=diagram.layout,
         sections=[_section(diagram, incident) for incident in incidents],
         differences=differences,

@@ -7,12 +7,14 @@ from importlib.resources import files
 from pathlib import Path
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from gridmend.files.errors import InputError
+from gridmend.grid.names import Names, renamed, short_name
+from gridmend.grid.network import Network
+from gridmend.reports import plan_words
 from gridmend.reports.chart import duration
-from gridmend.reports.diagram.scene import short_name
-from gridmend.reports.switching_order import assurances
+from gridmend.reports.plain_words import without_codes
 
 NO_VALUE = "\N{EN DASH}"
 
@@ -37,14 +39,16 @@ def _loading(share: float | None) -> str:
     return NO_VALUE if share is None else f"{share:.0%}"
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 class Templates:
-    """The reports' templates, and those of any other packages that build on them."""
+    """The reports' templates, and those of any other packages that build on them.
 
-    def __init__(self, *packages: str) -> None:
+    All text is shown with the utility's own names and without codes, unless it has been through the filter `as_is`.
+    """
+
+    def __init__(self, names: Names, *packages: str) -> None:
+        def for_people(value: object) -> object:
+            return without_codes(renamed(value, names)) if type(value) is str else value
+
         self._environment = Environment(
             loader=ChoiceLoader([PackageLoader(package) for package in (*packages, __package__)]),
             autoescape=True,
@@ -52,22 +56,30 @@ class Templates:
             trim_blocks=True,
             lstrip_blocks=True,
             auto_reload=False,
+            finalize=for_people,
         )
         self._environment.filters.update(
-            number=_number, percent=_percent, loading=_loading, counted=_counted, duration=duration, short=short_name
+            number=_number,
+            percent=_percent,
+            loading=_loading,
+            counted=plan_words.counted,
+            duration=duration,
+            short=lambda element: names.get(element) or short_name(element),
+            as_is=escape,
         )
-        self._environment.filters["assurances"] = lambda plan: " ".join(assurances(plan))
+        self._environment.globals["words"] = plan_words
 
     def render(self, template: str, **values: object) -> str:
         return self._environment.get_template(template).render(values)
 
 
-def write_report(path: Path, template: str, scripts: list[str], **values: object) -> None:
+def write_report(path: Path, template: str, scripts: list[str], network: Network, **values: object) -> None:
     """Write a page that needs no other file, and whose policy lets it load nothing and run only these scripts."""
     style = "".join(map(static_text, ["base.css", "diagram.css", "report.css"]))
     script = "".join(map(static_text, scripts))
-    page = Templates().render(
+    page = Templates(network.names).render(
         template,
+        network=network,
         style=Markup(style),
         script=Markup(script),
         policy=f"default-src 'none'; img-src data:; style-src '{_digest(style)}'; script-src '{_digest(script)}'",

@@ -1,8 +1,8 @@
 """The HTML report of a contingency study."""
 
-from bisect import bisect_left
 from collections import defaultdict
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from gridmend.grid.network import Network
 from gridmend.grid.plan import Plan
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import operate, trip
+from gridmend.reports.diagram.heat import heat_bounds, shade
 from gridmend.reports.diagram.scene import Diagram, Mark, Scene, Stroke
 from gridmend.reports.pages import write_report
 from gridmend.study.results import Case, Study
@@ -18,7 +19,6 @@ from gridmend.study.results import Case, Study
 # Pairs of faults run to tens of thousands, which no browser or binder holds. Single faults are never left out.
 MOST_PAIRS_LISTED = 2000
 MOST_PAIRS_WITH_ORDERS = 200
-NOTICEABLE_KW = 0.5
 
 
 class _Order(NamedTuple):
@@ -41,16 +41,18 @@ class _Limit(NamedTuple):
     total_kw: float
 
 
-def write_study_report(path: Path, network: Network, study: Study) -> None:
+def write_study_report(path: Path, network: Network, study: Study, start: Snapshot | None = None) -> None:
     """Write one self-contained page, with a map and the switching orders."""
     diagram = Diagram.best(network)
-    normal = diagram.scene(Snapshot())
-    bounds_kw = _heat_bounds(study)
+    start = start or Snapshot()
+    normal = diagram.scene(start)
+    bounds_kw = heat_bounds(case.dark_kw for case in study.cases)
     write_report(
         path,
         "study_report.html",
         ["diagram.js", "study.js"],
-        network=network,
+        network,
+        issued=datetime.now(network.site.local_time),
         layout=diagram.layout,
         study=study,
         planned=[case for case in study.cases if case.plan],
@@ -58,18 +60,11 @@ def write_study_report(path: Path, network: Network, study: Study) -> None:
         normal=normal,
         heat=replace(normal, strokes=_heat(network, study, bounds_kw), trouble=()),
         bounds_kw=bounds_kw,
-        rows=_rows(diagram, normal, study),
+        rows=_rows(diagram, normal, study, start),
         limits=_limits(study),
         contents=_contents(network),
         bounds=_bounds(network),
     )
-
-
-def _heat_bounds(study: Study) -> list[float]:
-    """The most dark load in each of the map's five shades: geometric, or a lost source would dwarf the rest."""
-    worst_kw = max([50.0, *(case.dark_kw for case in study.cases)])
-    lesser_kw = [kw for power in range(8) for kw in (10**power, 3 * 10**power) if kw * 1.5 < worst_kw]
-    return [NOTICEABLE_KW, *lesser_kw[-3:], worst_kw]
 
 
 def _heat(network: Network, study: Study, bounds_kw: list[float]) -> tuple[Stroke, ...]:
@@ -82,21 +77,21 @@ def _heat(network: Network, study: Study, bounds_kw: list[float]) -> tuple[Strok
         if zone.name in grouped:
             kw = lateral_kw[number] * study.load_level
             look, words = (
-                f"h{bisect_left(bounds_kw[:-1], kw)}",
+                shade(bounds_kw, kw),
                 f"{kw:,.0f} kW stays dark after a fault behind its fuse",
             )
         elif case is None:
-            look, words = "dark", "not studied"
+            look, words = "idle", "not studied"
         elif case.plan is None:
             look, words = "uncertain", f"no plan for {case.name}"
         else:
-            look = f"h{bisect_left(bounds_kw, case.dark_kw)}"
+            look = shade(bounds_kw, case.dark_kw)
             words = f"{case.dark_kw:,.0f} kW stays dark after a fault in {case.name}"
         strokes.append(Stroke(look, f"Zone {zone.name}: {words}"))
     return tuple(strokes)
 
 
-def _rows(diagram: Diagram, normal: Scene, study: Study) -> list[_Row]:
+def _rows(diagram: Diagram, normal: Scene, study: Study, start: Snapshot) -> list[_Row]:
     numbers = {zone.name: number for number, zone in enumerate(diagram.network.zones)}
     rows, pairs = [], 0
     for case in study.cases:
@@ -104,14 +99,14 @@ def _rows(diagram: Diagram, normal: Scene, study: Study) -> list[_Row]:
         pairs += not is_single
         if is_single or pairs <= MOST_PAIRS_LISTED:
             plan = case.plan if is_single or pairs <= MOST_PAIRS_WITH_ORDERS else None
-            order = _order(diagram, normal, plan) if plan else None
+            order = _order(diagram, normal, plan, start) if plan else None
             rows.append(_Row(case, [numbers[zone] for zone in case.zones], [numbers[it] for it in case.alike], order))
     return rows
 
 
-def _order(diagram: Diagram, normal: Scene, plan: Plan) -> _Order:
+def _order(diagram: Diagram, normal: Scene, plan: Plan, start: Snapshot) -> _Order:
     network = diagram.network
-    snapshot = trip(network, Snapshot(), plan.faults, plan.tripped)
+    snapshot = trip(network, start, plan.faults, plan.tripped)
     for step in plan.steps:
         snapshot = operate(network, snapshot, step.device, step.action, step.value)
     scene, usual = diagram.scene(snapshot), set(normal.marks)
@@ -140,11 +135,11 @@ def _bounds(network: Network) -> list[str]:
     return found
 
 
-def _contents(network: Network) -> list[str]:
+def _contents(network: Network) -> list[list[str]]:
     """By zone, the names by which a reader may look for it."""
     names = [[zone.name] for zone in network.zones]
     for name, branch in network.branches.items():
         if any(network.buses[bus].kv >= network.site.limits.min_kv for bus in branch.buses):
             for zone in network.zones_of(name):
-                names[zone].append(name)
-    return [" ".join(of_zone) for of_zone in names]
+                names[zone] += [name, network.names[name].lower()] if name in network.names else [name]
+    return names

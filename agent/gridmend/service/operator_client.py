@@ -9,7 +9,7 @@ from typing import Self
 
 from gridmend.messages import wire
 from gridmend.messages.inbound import Operator
-from gridmend.messages.outbound import HEARTBEAT_S, AgentStatus, Notice, PlanMessage, State
+from gridmend.messages.outbound import HEARTBEAT_S, AgentStatus, Notice, PlanMessage, ReadinessReport, State
 from gridmend.service.broker import Broker
 from gridmend.service.link import Link, Message
 
@@ -19,17 +19,20 @@ class NoAnswer(Exception):
 
 
 class OperatorClient:
-    """Once entered, `agent`, `state` and `plan` hold the retained messages, if there are any."""
+    """Once entered, `agent`, `state`, `plan` and `readiness` hold the retained messages, if there are any."""
 
     def __init__(self, broker: Broker, site_name: str) -> None:
         self.site_name = site_name
         self.agent: AgentStatus | None = None
         self.state: State | None = None
         self.plan: PlanMessage | None = None
+        self.readiness: ReadinessReport | None = None
         self._request_id: str | None = None
         self._answers: queue.Queue[Notice] = queue.Queue(maxsize=1)
         self._changed = threading.Condition()
-        topics = [wire.topic_filter(site_name, model) for model in (AgentStatus, State, PlanMessage, Notice)]
+        topics = [
+            wire.topic_filter(site_name, model) for model in (AgentStatus, State, PlanMessage, ReadinessReport, Notice)
+        ]
         self._link = Link(broker, "operator", subscriptions=topics, on_message=self._hear)
 
     def __enter__(self) -> Self:
@@ -80,6 +83,8 @@ class OperatorClient:
                     self.state = state
                 case PlanMessage() as plan:
                     self.plan = plan
+                case ReadinessReport() as readiness:
+                    self.readiness = readiness
                 case Notice() as notice if self._request_id and notice.request_id == self._request_id:
                     self._answers.put_nowait(notice)
         with self._changed:

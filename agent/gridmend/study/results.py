@@ -47,6 +47,10 @@ class Case(Contingency):
         return max(0.0, self.plan.outage_kw - self.plan.restored_kw) if self.plan else 0.0
 
     @property
+    def dark_customers(self) -> int:
+        return (self.plan.outage_customers or 0) - (self.plan.restored_customers or 0) if self.plan else 0
+
+    @property
     def faulted_kw(self) -> float:
         """The part of `dark_kw` that only a repair can bring back."""
         return sum(area.kw for area in self.plan.dark if area.cause == "faulted") if self.plan else 0.0
@@ -96,6 +100,33 @@ class Candidate(Record):
     """The other manual switches in those orders."""
 
 
+class Indices(Record):
+    saidi_minutes: float
+    """Minutes without supply, for each customer in a year."""
+    saifi: float
+    """Sustained interruptions, for each customer in a year."""
+
+
+class Estimate(Record):
+    """From single faults at the site's failure rates."""
+
+    customers: int
+    faults_per_year: float
+    lines_without_length: int
+    """Primary lines that count for nothing, as the model gives no unit for their length."""
+    with_agent: Indices
+    without_agent: Indices
+
+
+class Beginning(Record):
+    """The state that a study begins from, if that is not the normal one."""
+
+    state: str
+    dark_kw: float
+    """The load that has no supply in it, before any fault."""
+    dark_customers: int
+
+
 class Study(Record):
     """A plan for every contingency of a site."""
 
@@ -110,6 +141,21 @@ class Study(Record):
     """Failed cases first, then by the load left dark, the most first."""
     resources: tuple[Resource, ...]
     """Every tie and grid-forming unit, by `total_kw`, the most first."""
+    begins: Beginning | None = None
+    is_measured: bool = False
+    """Whether the load is the agent's, as measured, in place of `load_level`."""
+    reliability: Estimate | None = None
+    """With a `[reliability]` table, if every single fault has a plan."""
+    names: dict[str, str] = Field(default={})
+    """The utility's own name for each device that has one."""
+
+    @property
+    def load_in_words(self) -> str:
+        return "the measured load" if self.is_measured else f"{self.load_level:.0%} load"
+
+    @property
+    def state_in_words(self) -> str:
+        return self.begins.state if self.begins else "the normal state, with no tags"
 
     @computed_field  # type: ignore[prop-decorator]
     @property

@@ -3,10 +3,14 @@
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 
+from gridmend.grid.consequences import labelled
 from gridmend.grid.network import Network
+from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import supplied_loads
 from gridmend.study.job import Job
 from gridmend.study.ledger import Ledger
-from gridmend.study.results import Case, Contingency, Study, rank_resources, worst_first
+from gridmend.study.reliability import estimate
+from gridmend.study.results import Beginning, Case, Contingency, Study, rank_resources, worst_first
 
 Planning = Callable[[Job, Sequence[Contingency]], Generator[Case, None, None]]
 
@@ -43,8 +47,14 @@ class StudyRun:
         if all(case.zones in self._wanted for case in self._ledger.cases()):
             self._ledger.discard()
 
-    def result(self, network: Network, depth: int) -> Study:
-        cases = worst_first(self._cases.values())
+    def result(self, network: Network, depth: int, start_in_words: str | None = None) -> Study:
+        start = self._job.start
+        cases = worst_first(
+            case.model_copy(update={"plan": case.plan and labelled(network, case.plan)})
+            for case in self._cases.values()
+        )
+        dark = supplied_loads(network, Snapshot()) - supplied_loads(network, start)
+        dark_kw = round(self._job.load_level * start.total_kw(network, dark), 1)
         return Study(
             site=network.name,
             depth=depth,
@@ -52,4 +62,10 @@ class StudyRun:
             outage_s=self._job.outage_s,
             cases=cases,
             resources=rank_resources(network, cases),
+            begins=Beginning(state=start_in_words, dark_kw=dark_kw, dark_customers=network.customers(dark))
+            if start_in_words
+            else None,
+            is_measured=bool(start.load_scale),
+            reliability=estimate(network, start, cases),
+            names=dict(network.names),
         )

@@ -10,7 +10,7 @@ from gridmend.study.results import Case, Study
 COLUMNS = (
     *("zones", "faults", "tripped", "outage_kw", "restored_kw", "dark_kw", "faulted_kw"),
     *("steps", "duration_s", "limited_by", "uses", "warnings", "error", "alike"),
-    *("reach", "crew_kw", "crew_switches"),
+    *("reach", "crew_kw", "crew_switches", "outage_customers", "dark_customers"),
 )
 # Where a spreadsheet could begin a formula: at the start, or after what some locales take for the separator.
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*[-=+@])")
@@ -48,5 +48,7 @@ def _row(case: Case) -> dict[str, str | float]:
         "warnings": " ".join(plan.warnings),
         "reach": "" if case.reach is None else case.reach,
         "crew_kw": case.crew_kw,
+        "outage_customers": plan.outage_customers or 0,
+        "dark_customers": case.dark_customers,
         "crew_switches": " ".join(plan.crew.switches) if plan.crew else "",
     }

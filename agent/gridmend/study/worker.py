@@ -19,10 +19,16 @@ from gridmend.study.job import Job
 from gridmend.study.results import Case, Contingency, ties_of
 
 
-def plan_case(planner: Planner, contingency: Contingency, load_level: float = 1.0, outage_s: float = 0.0) -> Case:
+def plan_case(
+    planner: Planner,
+    contingency: Contingency,
+    load_level: float = 1.0,
+    outage_s: float = 0.0,
+    start: Snapshot | None = None,
+) -> Case:
     network = planner.network
     try:
-        snapshot = just_tripped(network, contingency.faults, outage_s=outage_s)
+        snapshot = just_tripped(network, contingency.faults, outage_s=outage_s, start=start)
         if load_level != 1:
             scale = dict.fromkeys(range(len(network.zones)), load_level)
             snapshot = replace(snapshot, load_scale=scale, loading_basis=f"model, times {load_level:g}")
@@ -71,7 +77,7 @@ def main() -> None:
         reply(None)
         with suppress(EOFError):  # the study has ended
             while True:
-                reply(plan_case(planner, pickle.load(sys.stdin.buffer), job.load_level, job.outage_s))
+                reply(plan_case(planner, pickle.load(sys.stdin.buffer), job.load_level, job.outage_s, job.start))
 
 
 if __name__ == "__main__":

@@ -1,54 +1,53 @@
 "use strict";
-// Keeps the page up to date and sends the operator's requests. The server renders and escapes every panel.
+// Keeps the page up to date. The server renders and escapes every panel.
 
 const POLL_MS = 400;
 const SILENCE_MS = 3000; // without an answer for this long, the page calls itself stale
-const REQUEST_TIMEOUT_MS = 15000;
-const ANSWER_SHOWN_MS = 8000;
 
-const byId = (id) => document.getElementById(id);
 const [viewer] = Viewer.all;
-const dialog = document.querySelector("dialog");
-const form = dialog.querySelector("form");
 const title = document.title;
 const digests = {};
+const choices = { showing: "now", through: "", device: "" };
 let heardAt = performance.now();
 let reachable = true;
-let asking = null; // the dataset of the button whose question the dialog shows
-let answerTimer;
+let polls = 0;
+let pollTimer;
 
 async function poll() {
+  const own = ++polls;
+  clearTimeout(pollTimer);
   try {
-    const query = new URLSearchParams({ layout: document.body.dataset.layout, have: Object.values(digests) });
+    const query = new URLSearchParams({ ...choices, layout: document.body.dataset.layout, have: Object.values(digests) });
     const response = await fetch(`panels?${query}`, { signal: AbortSignal.timeout(SILENCE_MS) });
     const { run_id: runId, panels } = await response.json();
+    if (own !== polls) return; // the operator has chosen something else since
     if (!response.ok) throw new Error(response.statusText);
     if (runId !== document.body.dataset.runId) return location.reload(); // it may have come back with another model
     for (const [id, panel] of Object.entries(panels)) replacePanel(id, panel);
     [heardAt, reachable] = [performance.now(), true];
   } catch {
+    if (own !== polls) return;
     reachable = false;
   }
   refresh();
-  setTimeout(poll, POLL_MS);
+  pollTimer = setTimeout(poll, POLL_MS);
 }
 
 function replacePanel(id, { html, digest }) {
   const panel = byId(id);
-  const currentStep = () => panel.querySelector("[aria-current]");
+  const currentStep = () => panel.querySelector(".done + [aria-current]");
   const [scrolled, stepBefore] = [panel.querySelector(".scroll")?.scrollTop, currentStep()?.textContent];
+  const [heading, headingBefore] = [() => panel.querySelector("h2")?.textContent, panel.querySelector("h2")?.textContent];
   panel.innerHTML = html;
   digests[id] = digest;
   const list = panel.querySelector(".scroll");
-  if (list) list.scrollTop = scrolled ?? 0;
+  if (list) list.scrollTop = heading() === headingBefore ? scrolled ?? 0 : 0;
   if (currentStep() && currentStep().textContent !== stepBefore) {
     list.scrollTop += currentStep().getBoundingClientRect().top - list.getBoundingClientRect().top - list.clientHeight / 3;
   }
-  for (const time of panel.querySelectorAll("time")) {
-    const at = new Date(time.dateTime);
-    [time.textContent, time.title] = [at.toLocaleTimeString([], { hourCycle: "h23" }), at.toString()];
-  }
+  showTimes(panel);
   if (id === "drawing") viewer.redraw();
+  if (id === "device") panel.hidden = !html.trim();
 }
 
 // What depends on the clock, or on whether the view can be trusted.
@@ -56,84 +55,58 @@ function refresh() {
   const unreachable = !reachable || performance.now() - heardAt > SILENCE_MS;
   const doubt = unreachable ? byId("unreachable") : document.querySelector(".doubt");
   byId("unreachable").hidden = !unreachable;
-  byId("actions").disabled = byId("alarms").disabled = unreachable;
+  byId("actions").disabled = byId("alarms").disabled = byId("device").disabled = unreachable;
   document.body.classList.toggle("stale", Boolean(doubt));
   const headline = (doubt?.querySelector("b") ?? document.querySelector(".phase"))?.textContent;
   document.title = headline ? `${headline} - ${title}` : title;
-  for (const countdown of document.querySelectorAll(".countdown")) {
-    const leftS = Math.ceil((new Date(countdown.dataset.until) - Date.now()) / 1000);
-    countdown.textContent = leftS > 0 && !doubt ? `${leftS} s left` : "";
-  }
-  // Nobody may confirm a question that has changed since they read it.
-  if (dialog.open && (unreachable || !isOnOffer(asking))) {
-    dialog.close();
-    tell("Not sent. Things changed while you were deciding: look again.", false);
-  }
+  const hasPlan = Boolean(document.querySelector(".steps [aria-current]"));
+  document.querySelector('[data-showing="plan"]').disabled = !hasPlan;
+  if (choices.showing === "plan" && !hasPlan) show("now");
+  tickClocks(!doubt);
+  soundAlarms();
+  closeIfOvertaken(unreachable);
 }
 
-function isOnOffer({ action, planId, device }) {
-  const same = ({ dataset }) => dataset.action === action && dataset.planId === planId && dataset.device === device;
-  return [...document.querySelectorAll("[data-action]:enabled")].some(same);
+function press(button) {
+  for (const other of button.parentElement.children) other.ariaPressed = other === button;
 }
 
-function tell(text, accepted) {
-  const answer = byId("answer");
-  [answer.textContent, answer.className, answer.hidden] = [text, accepted ? "" : "refused", false];
-  clearTimeout(answerTimer);
-  if (accepted) answerTimer = setTimeout(() => (answer.hidden = true), ANSWER_SHOWN_MS);
+function show(showing, through) {
+  Object.assign(choices, { showing, through: through ?? "" });
+  press(document.querySelector(`[data-showing="${showing}"]`));
+  poll();
 }
 
-async function post(path, body) {
-  try {
-    const response = await fetch(path, {
-      method: "POST",
-      headers: { Authorization: `Bearer ${sessionStorage.token ?? ""}`, "Content-Type": "application/json" },
-      body: JSON.stringify(body),
-      signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS),
-    });
-    if (response.status === 401) sessionStorage.removeItem("token");
-    tell((await response.json()).text, response.ok);
-  } catch {
-    tell("The console did not answer. The request may or may not have been sent.", false);
-  }
+function select(device) {
+  choices.device = device;
+  poll();
 }
 
-function ask(button) {
-  asking = { ...button.dataset };
-  const { by, token, confirm, cancel } = form.elements;
-  dialog.querySelector("h2").textContent = asking.question;
-  dialog.querySelector(".consequence").textContent = asking.consequence;
-  confirm.textContent = button.textContent;
-  by.value = sessionStorage.by ?? "";
-  token.value = sessionStorage.token ?? "";
-  token.parentElement.hidden = Boolean(token.value);
-  dialog.showModal();
-  (by.value ? cancel : by).focus(); // a stray Enter must not switch
+function showTab(button) {
+  press(button);
+  for (const tab of button.parentElement.children) byId(tab.dataset.tab).hidden = tab !== button;
 }
 
-// The address that the console prints carries the token. Keep it for this tab, and out of the address bar.
-function takeToken() {
-  const token = new URLSearchParams(location.hash.slice(1)).get("token");
-  if (!token) return;
-  sessionStorage.token = token;
-  history.replaceState(null, "", location.pathname + location.search);
+// The question about a plan stands beside its end state.
+function previewWhileAsking({ action, fields }) {
+  if (action !== "approve" || !document.querySelector(".steps [aria-current]")) return;
+  choices.device = "";
+  show("plan", JSON.parse(fields).through_step);
+  dialog.addEventListener("close", () => show("now"), { once: true });
 }
 
-form.elements.cancel.addEventListener("click", () => dialog.close());
-form.addEventListener("submit", (event) => {
-  event.preventDefault();
-  dialog.close();
-  [sessionStorage.by, sessionStorage.token] = [form.elements.by.value, form.elements.token.value];
-  post("operator", { action: asking.action, by: sessionStorage.by, plan_id: asking.planId, device: asking.device });
-});
-document.addEventListener("click", ({ target }) => {
-  if (target.dataset.action) ask(target);
-  else if (target.dataset.find) viewer.showPoints(target.dataset.find);
-  else if (target.dataset.line && !viewer.dragged) post("demo/strike", { element: target.dataset.line });
-  else if (target.id === "repair") post("demo/repair", {});
+document.addEventListener("click", (event) => {
+  const target = event.target.closest("button, [data-element]");
+  if (!target || (target.ownerSVGElement && viewer.dragged)) return;
+  const { action, showing, tab, find, element, strike } = target.dataset;
+  if (action && ask(target)) previewWhileAsking(target.dataset);
+  if (showing) show(showing);
+  if (tab) showTab(target);
+  if (find) viewer.showPoints(find);
+  if (element || target.id === "close-device") select(element ?? "");
+  if (strike) post("demo/strike", { element: strike }).then(() => select(""));
+  if (target.id === "repair") post("demo/repair", {});
 });
 document.addEventListener("visibilitychange", refresh);
-addEventListener("hashchange", takeToken);
-takeToken();
 setInterval(refresh, POLL_MS);
 poll();

@@ -123,7 +123,7 @@ class EquipmentReader:
         watched = all(0 < self._buses[bus].kv >= limits.min_kv for bus in element.buses)
         bounds = [rating if watched and element.kind != "reactor" else 0.0, limits.amps.get(element.name, 0.0)]
         normal_amps = active.NormalAmps()
-        km = self._length_km() if element.kind == "line" else None
+        km = self._length_km(element) if element.kind == "line" else None
         if element.kind == "transformer":
             ohms, ratio, delta = self._windings(element, is_regulator=is_regulator)
         else:
@@ -144,8 +144,8 @@ class EquipmentReader:
             km=km,
         )
 
-    def _length_km(self) -> float | None:
-        """Of the active line."""
+    def _length_km(self, line: Element) -> float | None:
+        self._engine.Lines.Name(line.name.partition(".")[2])  # `Lines` does not follow the active element
         km_per_unit = _KM_PER_UNIT.get(int(self._engine.Lines.Units()))
         return km_per_unit and km_per_unit * float(self._engine.Lines.Length())
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -67,20 +67,25 @@ def _arrival_s(text: str, spelling: Spelling) -> float:
     return spelling.instant(re.sub(r"Z(?=[+-]\d)", "", text)).timestamp()
 
 
-def verbose_parts(text: str) -> tuple[str | None, str, str] | None:
-    """The time of arrival if the line has one, the topic and the payload."""
+def verbose_parts(text: str, is_gateways: Callable[[str], bool]) -> tuple[str | None, str, str] | None:
+    """The time of arrival if the line has one, the topic and the payload. A gateway's topic may have any form."""
     timed = _ARRIVAL_FIRST.fullmatch(text)
+    topic, _, payload = (timed["rest"] if timed else text).partition(" ")
+    if payload and is_gateways(topic):
+        return timed["time"] if timed else None, topic, "" if payload == "(null)" else payload
     if parts := _VERBOSE_LINE.fullmatch(timed["rest"] if timed else text):
         payload = parts["payload"] or parts["value"]
         return timed["time"] if timed else None, parts["topic"] or parts["bare"], "" if payload == "(null)" else payload
     return None
 
 
-def verbose_records(path: Path, lines: Iterable[Line], spelling: Spelling, skips: Skips) -> Iterator[Record]:
+def verbose_records(
+    path: Path, lines: Iterable[Line], spelling: Spelling, skips: Skips, is_gateways: Callable[[str], bool]
+) -> Iterator[Record]:
     """`mosquitto_sub -v`: a topic, a space and a payload that may run over several lines."""
     begun, topic, payload, received_s = 0, "", "", None
     for number, line in lines:
-        if parts := verbose_parts(line.strip()):
+        if parts := verbose_parts(line.strip(), is_gateways):
             if begun:
                 yield Record(begun, topic, payload.encode(), received_s=received_s)
             begun, (arrival, topic, payload) = number, parts

@@ -9,17 +9,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gridmend.control.events import Event
-from gridmend.files.errors import InputError, suggestion
+from gridmend.files.errors import InputError
 from gridmend.files.spelling import Spelling
 from gridmend.files.text import read_lines
+from gridmend.files.workbook import is_workbook, sheets
 from gridmend.grid.network import Network
 from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import FieldMessage, Inbound
 from gridmend.messages.outbound import Command
 from gridmend.messages.wire import INBOUND, MAX_AHEAD_S, OUTBOUND, MessageError, parse_inbound, parse_outbound, root
 from gridmend.replay.logs.captures import json_objects, json_records, verbose_parts, verbose_records
-from gridmend.replay.logs.records import LISTED_SKIPS, Line, Record, Skips, unreadable
-from gridmend.replay.logs.table import header_in, table_records
+from gridmend.replay.logs.points import LoggedPoints
+from gridmend.replay.logs.records import LISTED_SKIPS, Line, PointRow, Progress, Record, Skips, unreadable
+from gridmend.replay.logs.table import Table, assumed_header, header_in
 from gridmend.service.entries import Entry, Output
 
 MAX_TITLE_LINES = 200
@@ -83,9 +85,22 @@ class MessageLog:
         return clock_s <= horizon_s < ts_s - MAX_AHEAD_S
 
 
-def open_log(path: Path, network: Network, spelling: Spelling) -> JournalLog | MessageLog:
+def open_log(
+    path: Path, network: Network, spelling: Spelling, progress: Progress = lambda _: None
+) -> JournalLog | MessageLog:
     """The format is told from the content, never from the file's name."""
-    lines, skips = (Line(*numbered) for numbered in enumerate(read_lines(path), 1)), Skips()
+    skips, gateway = Skips(), network.site.gateway
+    points = LoggedPoints(network, gateway, skips) if gateway else None
+    lines = (
+        Line(*numbered)
+        for numbered in enumerate(_workbook_lines(path, points) if is_workbook(path) else read_lines(path), 1)
+    )
+    table, titles = Table(path, network, points, spelling, skips), list[Line]()
+
+    def is_gateways(topic: str) -> bool:
+        return points is not None and points.is_gateways(topic)
+
+    records: Iterator[Record | PointRow] | None = None
     for line in islice((line for line in lines if line.text.strip()), MAX_TITLE_LINES):
         text, from_here = line.text.strip().lstrip("\x1e"), chain([line], lines)
         if text.startswith("{"):
@@ -93,18 +108,53 @@ def open_log(path: Path, network: Network, spelling: Spelling) -> JournalLog | M
                 return JournalLog(_journal_lines(path, from_here, skips), skips)
             records = json_records(path, json_objects(path, from_here, skips), spelling)
         elif header := header_in(text):
-            records = table_records(path, line, header, lines, spelling, skips)
-        elif verbose_parts(text) and "{" in text:
-            records = verbose_records(path, from_here, spelling, skips)
-        else:
-            continue
-        log = MessageLog(_messages(network, records, skips), skips)
-        if not log.ahead:
-            raise InputError(f"{path}: it holds no message for the site {network.name!r}." + _first_cause(skips))
-        return log
-    raise InputError(
-        f"{path}: this is not a log. It must be JSON Lines, the output of mosquitto_sub -v, an exported journal,"
-        " or a CSV table with the columns time, device and event."
+            records = table.records(line.number, header, lines, progress)
+        elif (parts := verbose_parts(text, is_gateways)) and ("{" in text or is_gateways(parts[1])):
+            records = verbose_records(path, from_here, spelling, skips, is_gateways)
+        if records:
+            break
+        titles.append(line)
+    for at, line in enumerate([] if records else titles):
+        if header := assumed_header(line.text, points):
+            records = table.records(line.number - 1, header, chain(_with_blanks(titles[at:]), lines), progress)
+            break
+    if records is None:
+        raise InputError(
+            f"{path}: this is not a log. It must be JSON Lines, the output of mosquitto_sub -v, an exported journal,"
+            " or a table with the columns time, device and event."
+        )
+    native = points.translated(records) if points else (it for it in records if isinstance(it, Record))
+    log = MessageLog(_messages(network, native, skips), skips)
+    if not log.ahead:
+        raise nothing_usable(path, network, skips)
+    return log
+
+
+def _with_blanks(lines: list[Line]) -> Iterator[Line]:
+    """The blank lines between them are put back, as the table counts its lines."""
+    given = {line.number: line for line in lines}
+    return (given.get(number, Line(number, "\n")) for number in range(lines[0].number, lines[-1].number + 1))
+
+
+def _workbook_lines(path: Path, points: LoggedPoints | None) -> Iterator[str]:
+    """Of the one sheet that holds events. The others may be a cover or a legend."""
+
+    def holds_events(lines: Iterator[str]) -> bool:
+        return any(header_in(text) or assumed_header(text, points) for text in islice(lines, MAX_TITLE_LINES))
+
+    found = [title for title, lines in sheets(path) if holds_events(lines)]
+    if len(found) > 1:
+        raise InputError(f"{path}: the sheets {found[0]!r} and {found[1]!r} both hold events. Put them on one.")
+    for title, lines in sheets(path):
+        yield from lines if title in found else ()
+
+
+def nothing_usable(path: Path, network: Network, skips: Skips) -> InputError:
+    cure = " If it names a gateway's points, give the site file that has their list." * (
+        skips.count > 0 and not network.site.gateway
+    )
+    return InputError(
+        f"{path}: it holds no message for the site {network.name!r} that can be used.{_first_cause(skips)}{cure}"
     )
 
 
@@ -158,23 +208,21 @@ def _parse(site_name: str, record: Record) -> Inbound | Command | None:
 
 
 class _Names:
-    """Historians often leave out the OpenDSS class, so a name without one is taken if only one element has it."""
+    """Historians often leave out the OpenDSS class, or use the utility's own name."""
 
     def __init__(self, network: Network) -> None:
-        self._elements = network.elements
-        self._by_short_name: dict[str, list[str]] = {}
-        self._hints: dict[str, str] = {}
-        for name in network.elements:
-            self._by_short_name.setdefault(name.partition(".")[2], []).append(name)
+        self._network = network
+        self._refusals: dict[str, str] = {}
 
     def resolved(self, message: Inbound | Command) -> Inbound | Command:
-        if not isinstance(message, FieldMessage) or message.device in self._elements:
+        if not isinstance(message, FieldMessage) or message.device in self._network.elements:
             return message
-        name, matches = message.device, self._by_short_name.get(message.device, [])
-        if len(matches) == 1:
-            return message.model_copy(update={"device": matches[0]})
-        if matches:
-            raise MessageError(f"{name!r} could be {' or '.join(matches)}")
-        if name not in self._hints and len(self._hints) < LISTED_SKIPS:  # the search is slow on a large model
-            self._hints[name] = suggestion(name, self._elements if "." in name else self._by_short_name)
-        raise MessageError(f"the model has no element {name!r}.{self._hints.get(name, '')}")
+        name = message.device
+        if len(found := self._network.elements_called(name)) == 1:
+            return message.model_copy(update={"device": found[0]})
+        if name not in self._refusals and len(self._refusals) < LISTED_SKIPS:  # the search for a hint is slow
+            try:
+                self._network.element_named(name)
+            except InputError as error:
+                self._refusals[name] = str(error)
+        raise MessageError(self._refusals.get(name, f"the model has no element {name!r}."))

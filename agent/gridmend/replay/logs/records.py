@@ -1,12 +1,16 @@
 """What the readers of all formats produce."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from gridmend.files.errors import InputError
+from gridmend.grid.gateway import Raw
 
 LISTED_SKIPS = 20
+
+Progress = Callable[[str], None]  # is told how far the work has come, far more often than is worth showing
 
 
 class Line(NamedTuple):
@@ -22,6 +26,15 @@ class Record(NamedTuple):
     payload: bytes
     retained: bool = False
     received_s: float | None = None
+
+
+class PointRow(NamedTuple):
+    """A value of one of the gateway's points, as a table holds it."""
+
+    line: int
+    at_s: float
+    point: str
+    raw: Raw | None  # None for bad quality
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""A CSV sequence of events, as a historian or a spreadsheet saves it.
+"""A sequence of events, as a historian or a spreadsheet saves it.
 
 The rows pass through a temporary database on disk, because they may be in any order, and because the last row may be
 the first to show whether days come before months.
@@ -10,7 +10,7 @@ import re
 import sqlite3
 import unicodedata
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -18,8 +18,21 @@ from typing import NamedTuple
 
 from gridmend.files.errors import InputError
 from gridmend.files.spelling import Spelling, date_order_shown_by, decimal_mark_shown_by
-from gridmend.replay.logs.records import Line, Record, Skips, unreadable
-from gridmend.replay.logs.vocabulary import FIELDS, NOTHING, NUMBER_FIELDS, UnknownWords, message_in
+from gridmend.grid.network import Network
+from gridmend.replay.logs.points import LoggedPoints
+from gridmend.replay.logs.recloses import Part, Timed, with_recloses
+from gridmend.replay.logs.records import Line, PointRow, Progress, Record, Skips, unreadable
+from gridmend.replay.logs.vocabulary import (
+    EVENTS,
+    FIELDS,
+    NOTHING,
+    NUMBER_FIELDS,
+    UnknownWords,
+    is_bare_trip,
+    is_good,
+    message_in,
+    word,
+)
 
 DELIMITERS = ",;\t|"
 COLUMNS = {
@@ -40,9 +53,11 @@ COLUMNS = {
     for name in names.split()
 } | {name.replace("_", ""): name for name in FIELDS}
 _NOTE = re.compile(r"[(\[](.*?)[)\]]")
+_TIME_OF_DAY, _DATE = re.compile(r"\d:\d\d"), re.compile(r"\d[-/.]\w+[-/.]\d")
 _UNITS = {"p_kw": "kw", "p_max_kw": "kw", "q_kvar": "kvar", "energy_kwh": "kwh"}
 
 Row = dict[str, str]  # column -> cell, without the empty ones
+Spooled = tuple[float, int, str, Part, str | None, str]  # a row of `timed`; one of a point has no topic
 
 
 class Header(NamedTuple):
@@ -65,26 +80,99 @@ def header_in(text: str) -> Header | None:
     return None
 
 
-def table_records(
-    path: Path, header_line: Line, header: Header, lines: Iterable[Line], spelling: Spelling, skips: Skips
-) -> Iterator[Record]:
-    """The rows below the header, in order of time. Topics lack the site's root unless the table has them."""
-    _check(path, header_line.number, header)
-    with closing(sqlite3.connect("")) as spool:
-        try:
-            spool.execute("CREATE TABLE written (line, cells)")
-            spool.execute("CREATE TABLE timed (at_s, line, topic, payload)")
-            for number, row in _rows(path, header_line.number, header, lines):
-                spelling = _learn(spelling, row)
-                spool.execute("INSERT INTO written VALUES (?, ?)", (number, json.dumps(row)))
-            # Where decimals have commas, spreadsheets separate with semicolons.
-            if header.delimiter == "," and not spelling.decimal_mark:
-                spelling = replace(spelling, decimal_mark="point")
-            rows = ((number, json.loads(cells)) for number, cells in spool.execute("SELECT * FROM written"))
-            spool.executemany("INSERT INTO timed VALUES (?, ?, ?, ?)", _timed(path, rows, spelling, skips))
-            yield from _in_order(spool)
-        except sqlite3.OperationalError as error:
-            raise InputError(f"{path}: cannot sort it in the temporary folder: {error}.") from error
+def assumed_header(text: str, points: LoggedPoints | None) -> Header | None:
+    """For an export with no header row, if this is its first row: a time, a name and at least one more cell."""
+    for delimiter in DELIMITERS:
+        with suppress(csv.Error):
+            cells = [_unprotected(cell) for cell in next(csv.reader([text], delimiter=delimiter), [])]
+            if len(cells) > 2 and _TIME_OF_DAY.search(cells[0]) and _DATE.search(cells[0]):
+                has_events = not points or (word(cells[2]) in EVENTS and not points.named(cells[1]))
+                columns = ["time", "device", *(("event", "value", "quality") if has_events else ("value", "quality"))]
+                return Header(delimiter, columns + [""] * len(cells), [*columns, *[None] * len(cells)])
+    return None
+
+
+class Table:
+    """Reads the rows below a header. Topics lack the site's root unless the table has them."""
+
+    def __init__(self, path: Path, network: Network, points: LoggedPoints | None, spelling: Spelling, skips: Skips):
+        self._path, self._network, self._points, self._spelling, self._skips = path, network, points, spelling, skips
+
+    def records(
+        self, header_line: int, header: Header, lines: Iterable[Line], progress: Progress
+    ) -> Iterator[Record | PointRow]:
+        """In order of time."""
+        _check(self._path, header_line, header)
+        with closing(sqlite3.connect("")) as spool:
+            try:
+                spool.execute("CREATE TABLE written (line, cells)")
+                spool.execute("CREATE TABLE timed (at_s, line, device, part, topic, payload)")
+                for number, row in _rows(self._path, header_line, header, lines):
+                    self._spelling = _learn(self._spelling, row)
+                    spool.execute("INSERT INTO written VALUES (?, ?)", (number, json.dumps(row)))
+                    progress(f"read {number:,} lines")
+                # Where decimals have commas, spreadsheets separate with semicolons.
+                if header.delimiter == "," and not self._spelling.decimal_mark:
+                    self._spelling = replace(self._spelling, decimal_mark="point")
+                rows = ((number, json.loads(cells)) for number, cells in spool.execute("SELECT * FROM written"))
+                spool.executemany("INSERT INTO timed VALUES (?, ?, ?, ?, ?, ?)", self._timed(rows, progress))
+                yield from _in_order(spool)
+            except sqlite3.OperationalError as error:
+                raise InputError(f"{self._path}: cannot sort it in the temporary folder: {error}.") from error
+
+    def _timed(self, rows: Iterable[tuple[int, Row]], progress: Progress) -> Iterator[Spooled]:
+        for number, row in rows:
+            progress(f"sorted {number:,} lines")
+            try:
+                if self._points and self._is_of_a_point(row, self._points):
+                    yield from self._of_a_point(number, row, self._points)
+                else:
+                    yield from self._of_a_device(number, row)
+            except UnknownWords as cause:
+                self._skips.add(number, str(cause))
+            except ValueError as cause:
+                raise unreadable(self._path, number, cause) from None
+
+    def _is_of_a_point(self, row: Row, points: LoggedPoints) -> bool:
+        """A point may have its device's name. Then a column of events shows that the row is about the device."""
+        if "device" not in row or "topic" in row:
+            return False
+        return not self._network.elements_called(row["device"]) or bool(
+            points.named(row["device"]) and "event" not in row
+        )
+
+    def _of_a_point(self, number: int, row: Row, points: LoggedPoints) -> Iterator[Spooled]:
+        point, value = row["device"], row.get("value") or row.get("state") or row.get("event")
+        if not points.named(point):
+            raise UnknownWords(
+                f"{point!r} is neither a point in the list nor an element of the model.{points.hint(point)}"
+            )
+        points.expect(point)
+        raw = points.raw_value(point, value, self._spelling) if value and is_good(row) else None
+        yield _time(row, self._spelling).timestamp(), number, point, "", None, json.dumps(raw)
+
+    def _of_a_device(self, number: int, row: Row) -> Iterator[Spooled]:
+        if (message := _message(row, self._spelling)) is None:
+            return
+        topic, payload = message
+        has_own_time = row.keys() & {"time", "date"} or "ts" not in payload
+        at = _time(row, self._spelling) if has_own_time else self._spelling.instant(str(payload["ts"]))
+        typed = row.get("device", "")
+        device = next(iter(self._network.elements_called(typed)), typed)
+        yield (
+            at.timestamp(),
+            number,
+            device,
+            _part(row, topic, payload),
+            topic,
+            json.dumps({"ts": at.isoformat(), **payload}),
+        )
+
+
+def _part(row: Row, topic: str, payload: dict[str, object]) -> Part:
+    if topic.startswith("switch-trip/"):
+        return "trip" if is_bare_trip(row) else "lockout" if payload.get("lockout", True) else ""
+    return "lockout" if payload.get("lockout") else "close" if payload.get("state") == "closed" else ""
 
 
 def _check(path: Path, number: int, header: Header) -> None:
@@ -133,25 +221,7 @@ def _learn(spelling: Spelling, row: Row) -> Spelling:
     return spelling
 
 
-def _timed(
-    path: Path, rows: Iterable[tuple[int, Row]], spelling: Spelling, skips: Skips
-) -> Iterator[tuple[float, int, str, bytes]]:
-    for number, row in rows:
-        try:
-            topic, payload = _message(row, spelling)
-            if row.keys() & {"time", "date"} or "ts" not in payload:
-                at = _time(row, spelling)
-            else:
-                at = spelling.instant(str(payload["ts"]))
-        except UnknownWords as cause:
-            skips.add(number, str(cause))
-        except ValueError as cause:
-            raise unreadable(path, number, cause) from None
-        else:
-            yield at.timestamp(), number, topic, json.dumps({"ts": at.isoformat(), **payload}).encode()
-
-
-def _message(row: Row, spelling: Spelling) -> tuple[str, dict[str, object]]:
+def _message(row: Row, spelling: Spelling) -> tuple[str, dict[str, object]] | None:
     if "payload" in row and "topic" in row:
         try:
             payload = json.loads(row["payload"])
@@ -165,8 +235,8 @@ def _message(row: Row, spelling: Spelling) -> tuple[str, dict[str, object]]:
         row = {"device": device, "event": "".join(above[-1:]), **row}
     if "device" not in row:
         raise UnknownWords("it names no device")
-    kind, fields = message_in(row, spelling)
-    return f"{kind}/{row['device']}", fields
+    message = message_in(row, spelling)
+    return message and (f"{message[0]}/{row['device']}", message[1])
 
 
 def _time(row: Row, spelling: Spelling) -> datetime:
@@ -176,9 +246,17 @@ def _time(row: Row, spelling: Spelling) -> datetime:
     return spelling.instant(written) + timedelta(milliseconds=min(spelling.number(row.get("milliseconds", "0")), 999))
 
 
-def _in_order(spool: sqlite3.Connection) -> Iterator[Record]:
+def _in_order(spool: sqlite3.Connection) -> Iterator[Record | PointRow]:
     trend = "SELECT total(b.at_s < a.at_s) > total(b.at_s > a.at_s) FROM timed a JOIN timed b ON b.rowid = a.rowid + 1"
     (is_newest_first,) = spool.execute(trend).fetchone()
     order = "at_s, line DESC" if is_newest_first else "at_s, line"
-    for _, number, topic, payload in spool.execute(f"SELECT * FROM timed ORDER BY {order}"):
-        yield Record(number, topic, payload)
+    rows = (Timed(row[0], row[2], row[3], row) for row in spool.execute(f"SELECT * FROM timed ORDER BY {order}"))
+    for (at_s, number, device, _, topic, payload), is_cycling in with_recloses(rows):
+        if topic is None:
+            yield PointRow(number, at_s, device, json.loads(payload))
+        else:
+            yield Record(
+                number,
+                topic,
+                (json.dumps(json.loads(payload) | {"lockout": False}) if is_cycling else payload).encode(),
+            )

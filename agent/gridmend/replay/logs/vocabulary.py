@@ -67,8 +67,12 @@ FIELDS = (*NUMBER_FIELDS, *FLAG_FIELDS, "state", "cause")
 FLAGS = dict.fromkeys(["true", "yes", "y", "1", "on", "wahr", "vrai"], True) | dict.fromkeys(
     ["false", "no", "n", "0", "off", "falsch", "faux"], False
 )
+SET_OR_RESET = (
+    FLAGS | dict.fromkeys(["alarm", "set", "active"], True) | dict.fromkeys(["normal", "reset", "inactive"], False)
+)
+TRIPS = ("trip", "tripped")  # these do not say whether it has locked out
 NOTHING = frozenset({"", "-", "n/a", "na", "#n/a", "null", "none", "nan"})
-GOOD_QUALITY = frozenset({"good", "ok", "valid", "192", "true"})
+_GOOD_QUALITY = re.compile(r"ok|valid|normal|192|true|good(-?\(192\)|-?\(?non-specific\)?)?")
 
 
 @lru_cache(maxsize=1024)
@@ -76,26 +80,38 @@ def word(written: str) -> str:
     return re.sub(r"[\s_-]+", "-", written.strip(" .").lower())
 
 
-def message_in(row: Mapping[str, str], spelling: Spelling) -> tuple[str, Fields]:
+def is_good(row: Mapping[str, str]) -> bool:
+    return bool(_GOOD_QUALITY.fullmatch(word(row.get("quality", "good"))))
+
+
+def is_bare_trip(row: Mapping[str, str]) -> bool:
+    return word(row.get("event") or row.get("value", "")) in TRIPS and "lockout" not in row
+
+
+def message_in(row: Mapping[str, str], spelling: Spelling) -> tuple[str, Fields] | None:
     """The kind and fields of the message that a row's `event`, `value` and field columns spell.
 
-    Raises UnknownWords for a row that is about something else, and ValueError for one that is mistyped.
+    None for the reset of a flag that resets by itself. Raises UnknownWords for a row that is about something
+    else, and ValueError for one that is mistyped.
     """
     event, value = row.get("event", ""), row.get("value", "")
     if not event:
         event, value = value or row.get("state", ""), ""
     if word(event) in ("group", "setting-group"):
-        is_good = word(row.get("quality", "good")) in GOOD_QUALITY
-        return "switch-status", {"group": spelling.number(value or row.get("group", "")) if is_good else 0}
+        return "switch-status", {"group": spelling.number(value or row.get("group", "")) if is_good(row) else 0}
     if word(event) in KINDS:
         kind, fields = KINDS[word(event)], Fields()
     elif word(event) in EVENTS:
         kind, fields = EVENTS[word(event)]
     else:
         raise UnknownWords(f"{event!r} is not a known event.{suggestion(word(event), [*KINDS, *EVENTS])}")
+    is_reset = word(event) in EVENTS and SET_OR_RESET.get(word(value)) is False
+    if is_reset and kind in ("switch-trip", "fault-location"):
+        is_lockout = word(event).startswith("lock") and is_good(row)
+        return ("switch-status", {"lockout": False}) if is_lockout else None
     fields = _with_value(kind, fields, word(event), value, spelling) if value else dict(fields)
     fields |= {name: _typed(name, row[name], spelling) for name in FIELDS if name in row}
-    if "quality" in row and word(row["quality"]) not in GOOD_QUALITY:
+    if not is_good(row):
         if kind != "switch-status":
             raise UnknownWords(f"its quality is {row['quality']!r}")
         return kind, {"state": "unknown"}
@@ -111,9 +127,9 @@ def _with_value(kind: str, fields: Fields, event: str, value: str, spelling: Spe
     if event in KINDS:
         return {VALUE_FIELDS[kind]: _typed(VALUE_FIELDS[kind], value, spelling)}
     # A point such as "Lockout" or "Tagged" is logged when it is set, and again when it is reset.
-    if FLAGS.get(word(value)):
+    if SET_OR_RESET.get(word(value)):
         return dict(fields)
-    if word(value) in FLAGS and fields and fields.keys() <= set(FLAG_FIELDS) - {"lockout"}:
+    if word(value) in SET_OR_RESET and fields and fields.keys() <= set(FLAG_FIELDS) - {"lockout"}:
         return {name: not flag for name, flag in fields.items()}
     raise UnknownWords(f"{event!r} with the value {value!r} is not a known event")
 
@@ -122,9 +138,9 @@ def _typed(name: str, written: str, spelling: Spelling) -> object:
     if name in NUMBER_FIELDS:
         return spelling.number(written)
     if name in FLAG_FIELDS:
-        if word(written) not in FLAGS:
+        if word(written) not in SET_OR_RESET:
             raise ValueError(f"{name} must be true or false, not {written!r}")
-        return FLAGS[word(written)]
+        return SET_OR_RESET[word(written)]
     if name == "state" and word(written) in FLAGS:
         raise ValueError(f"the state {written!r} means open on some points and closed on others. Write it as a word")
     return EVENTS.get(word(written), ("", {}))[1].get(name, word(written))

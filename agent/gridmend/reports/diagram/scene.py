@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 from gridmend.grid.isolation import faulted_zones
 from gridmend.grid.laterals import laterals
+from gridmend.grid.names import short_name
 from gridmend.grid.network import Network, Switch
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import feeds
@@ -15,6 +16,7 @@ from gridmend.reports.diagram.layout import Layout, Point
 from gridmend.reports.diagram.map_layout import map_layout
 from gridmend.reports.diagram.schematic import schematic_layout
 from gridmend.reports.diagram.supplies import feeder_heads, supplies
+from gridmend.reports.plan_words import load_in_words
 
 COLOURS = 8  # the classes c0 to c7 of the style sheet
 MOST_PRIORITY_MARKS = 12  # where more loads than this have priority, marking them tells nothing
@@ -65,15 +67,12 @@ class Scene:
         return {mark.symbol for mark in self.marks} | {stroke.look for stroke in self.strokes}
 
 
-def short_name(element: str) -> str:
-    return element.partition(".")[2] or element
-
-
 class Diagram:
     def __init__(self, network: Network, layout: Layout) -> None:
         self.network, self.layout = network, layout
         self._heads = feeder_heads(network)
         normal = supplies(network, Snapshot(), self._heads)
+        self._normally_live = normal.keys()
         # A source that only supplies feeders stays neutral, which leaves the colours to them.
         loaded = {name for zone, name in normal.items() if network.zones[zone].loads} & network.sources.keys()
         coloured = [*self._heads, *sorted(loaded), *sorted(network.formers)]
@@ -118,6 +117,9 @@ class Diagram:
             ),
         )
 
+    def _label(self, element: str) -> str:
+        return self.network.names.get(element) or short_name(element)
+
     def _look(self, supply: str) -> str:
         return self._colours.get(supply, "neutral")
 
@@ -128,15 +130,19 @@ class Diagram:
             look, words = self._look(supply), f"fed from {supply}"
         elif zone in perhaps_live:
             look, words = "uncertain", "may be live: a switch's position is unknown"
-        else:
+        elif zone in self._normally_live:
             look, words = "dark", "dark"
+        else:
+            look, words = "idle", "normally dead"
         found = self.network.zones[zone]
-        return Stroke(look, f"Zone {found.name}, {found.kw:,.0f} kW: {words}")
+        return Stroke(
+            look, f"Zone {found.name}, {load_in_words(found.kw, self.network.customers(found.loads))}: {words}"
+        )
 
     def _mark(
         self, element: str, symbol: str, words: str, rank: Rank, *, look: str = "", label: str | None = None
     ) -> Mark:
-        label = short_name(element) if label is None else label
+        label = self._label(element) if label is None else label
         return Mark(element, self.layout.locate(self.network, element), symbol, look, label, f"{element} {words}", rank)
 
     def _marked_switches(self, snapshot: Snapshot) -> Iterator[Switch]:
@@ -173,7 +179,7 @@ class Diagram:
             if source.normally_closed and name not in snapshot.lost_sources:
                 yield self._mark(name, "source", "is a source", Rank.LANDMARK, look=self._look(name))
             else:
-                yield self._mark(name, "source", "has no voltage", Rank.LANDMARK, look="dark")
+                yield self._mark(name, "source", "has no voltage", Rank.LANDMARK, look="idle")
         for name in self.network.formers:
             if name in snapshot.running:
                 yield self._mark(name, "running", "holds an island", Rank.CHANGED, look=self._look(name))
@@ -193,8 +199,10 @@ class Diagram:
 
     def _trouble_marks(self, snapshot: Snapshot) -> Iterator[Mark]:
         for name in sorted(snapshot.blocked):
-            yield self._mark(name, "blocked", snapshot.blocked[name], Rank.TROUBLE, label=f"{short_name(name)} blocked")
+            yield self._mark(
+                name, "blocked", snapshot.blocked[name], Rank.TROUBLE, label=f"{self._label(name)} blocked"
+            )
         for name in sorted(snapshot.tagged):
-            yield self._mark(name, "tag", "is tagged", Rank.TROUBLE, label=f"{short_name(name)} tagged")
+            yield self._mark(name, "tag", "is tagged", Rank.TROUBLE, label=f"{self._label(name)} tagged")
         for name in sorted(snapshot.faults | snapshot.lost_sources):
-            yield self._mark(name, "fault", "is faulted", Rank.TROUBLE, label=f"{short_name(name)} fault")
+            yield self._mark(name, "fault", "is faulted", Rank.TROUBLE, label=f"{self._label(name)} fault")

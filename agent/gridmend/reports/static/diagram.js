@@ -7,7 +7,7 @@ const DRAG_PX = 4; // a pointer that moves less has clicked
 const ROOM_PX2 = 11000; // screen area for each mark, below which a view is crowded
 const INK_PX = 3;
 const WIRES = new Path2D([...document.querySelectorAll(".wire")].map((wire) => wire.getAttribute("d")).join(""));
-const [TROUBLE, CHANGED, DETAIL] = [0, 1, 3]; // ranks of marks, as in diagram.py
+const [TROUBLE, CHANGED, DETAIL] = [0, 1, 3]; // ranks of marks, as in scene.py
 
 class Viewer {
   static all = [];

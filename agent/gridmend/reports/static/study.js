@@ -40,8 +40,8 @@ function search() {
   const wanted = byId("search").value.trim().toLowerCase();
   const contents = JSON.parse(byId("search").dataset.contents);
   // "line.l1" must not also bring up the zone of line.l10: the wrong order is worse than none.
-  const exact = contents.map((names) => names.split(" ").some((name) => name === wanted || name.endsWith(`.${wanted}`)));
-  const found = exact.includes(true) ? exact : contents.map((names) => names.includes(wanted));
+  const exact = contents.map((names) => names.some((name) => name === wanted || name.endsWith(`.${wanted}`)));
+  const found = exact.includes(true) ? exact : contents.map((names) => names.some((name) => name.includes(wanted)));
   for (const row of rows) row.hidden = !zonesOf(row).some((zone) => found[zone]);
 }
 

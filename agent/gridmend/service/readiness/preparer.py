@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 from gridmend.control.events import PlannerFailed
+from gridmend.grid.names import mentioned
 from gridmend.grid.network import Network
 from gridmend.grid.prepared import Exposure
 from gridmend.grid.snapshot import Snapshot
@@ -114,4 +115,5 @@ class Preparer:
             preparing=self._network.site.policy.prepare,
             faults=tuple(sorted(faults, key=lambda exposure: (-exposure.dark_kw, exposure.zone))),
             lost_ways_back=self._ways_back.lost,
+            names=mentioned(" ".join(lost.text for lost in self._ways_back.lost), self._network.names),
         )

@@ -16,7 +16,7 @@ class WaysBack:
             int, set[str]
         ] = {}  # by zone: the loads that stay dark in the normal wiring, at any load seen
         self._has_model_load: set[int] = set()
-        self._announced: set[str] = set()
+        self._announced_s: dict[str, float] = {}
 
     def note_normal(self, zone: int, dark: Collection[str], *, is_model_load: bool) -> None:
         """These priority loads stay dark after a fault here, with every switch normal and usable."""
@@ -35,8 +35,9 @@ class WaysBack:
             for load in exposure.priority_dark if zone in self._never else ():
                 if load not in self._never[zone]:
                     causes.setdefault(load, []).append(exposure)
-        self.lost = tuple(_lost_way(load, found) for load, found in sorted(causes.items()))
-        if new := [it for it in self.lost if it.load not in self._announced]:
+        since_s = dict.fromkeys(causes, now_s) | self._announced_s
+        self.lost = tuple(_lost_way(load, found, since_s[load]) for load, found in sorted(causes.items()))
+        if new := [it for it in self.lost if it.load not in self._announced_s]:
             others = f" So would {_some([it.load for it in new[1:]])}." if new[1:] else ""
             yield Notice(
                 ts=timestamp(now_s),
@@ -45,17 +46,17 @@ class WaysBack:
                 text=new[0].text + others,
                 device=new[0].load,
             )
-        if back := sorted(self._announced.intersection(supplied).difference(causes)):
+        if back := sorted((self._announced_s.keys() & supplied) - causes.keys()):
             text = f"There is a way back again for {_some(back)}."
             yield Notice(ts=timestamp(now_s), code="way-back-regained", severity="info", text=text, device=back[0])
-        self._announced = self._announced.difference(back).union(causes)
+        self._announced_s = {load: at_s for load, at_s in since_s.items() if load not in back}
 
 
-def _lost_way(load: str, causes: list[Exposure]) -> LostWayBack:
+def _lost_way(load: str, causes: list[Exposure], since_s: float) -> LostWayBack:
     zones = sorted(exposure.zone for exposure in causes)
     why = next((why for exposure in causes for why in exposure.why), "it would lie in the faulted area")
     text = f"{load} has lost its last way back. It would stay dark after a fault in zone {_some(zones)}: {why}."
-    return LostWayBack(load=load, zones=tuple(zones), text=text)
+    return LostWayBack(load=load, zones=tuple(zones), text=text, since=timestamp(since_s))
 
 
 def _some(names: list[str]) -> str:

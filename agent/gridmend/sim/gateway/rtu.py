@@ -8,6 +8,8 @@ from gridmend.gateways.signals import NUMBERED
 from gridmend.gateways.value_maps import number
 from gridmend.grid.gateway import Raw, Signal
 from gridmend.grid.network import Network
+from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.topology import feeds
 from gridmend.messages.base import timestamp
 from gridmend.messages.inbound import (
     Ack,
@@ -24,6 +26,7 @@ from gridmend.messages.inbound import (
 from gridmend.messages.outbound import Command
 
 _CAUSES: tuple[Signal, ...] = ("underfrequency", "load-shed", "loss-of-source")
+_SIDES: tuple[Signal, ...] = ("side1-live", "side2-live")
 _Meanings = Mapping[Signal, str | float | bool | None]
 
 
@@ -42,7 +45,7 @@ class Rtu:
         self._writes = 0
         self._raws: dict[Binding, Raw] = {}
         for binding in self._points.values():
-            self._set(binding.device, {binding.signal: _at_rest(network, binding)})
+            self._set(binding.device, {binding.signal: at_rest(network, binding)})
 
     def values(self, bindings: Iterable[Binding] | None = None) -> list[Value]:
         chosen = self._raws if bindings is None else bindings
@@ -85,16 +88,31 @@ class Rtu:
         return self.values(changed)
 
 
-def _at_rest(network: Network, binding: Binding) -> str | float | bool | None:
-    if binding.signal == "position":
-        return "closed" if network.elements[binding.device].normally_closed else "open"
-    if binding.signal == "group":
-        return network.grouped[binding.device].normal_group
-    if binding.signal == "p-max-kw":
-        return network.ders[binding.device].p_max_kw
-    if binding.signal == "energy-kwh":
-        return network.ders[binding.device].energy_kwh or 0.0
-    return binding.signal in ("remote", "available", "automatic") if binding.raws else 0.0
+def at_rest(network: Network, binding: Binding) -> str | float | None:
+    """What a point means in the normal state. None if its map has no value for that."""
+    device, signal = binding.device, binding.signal
+    if not binding.raws:
+        return _number_at_rest(network, device, signal)
+    if signal == "position":
+        return "closed" if network.elements[device].normally_closed else "open"
+    is_set = signal in ("remote", "available", "automatic")
+    if signal in _SIDES:
+        is_set = network.switches[device].zones[_SIDES.index(signal)] in feeds(network, Snapshot())
+    meaning = "yes" if is_set else "no"
+    return meaning if meaning in binding.raws else None
+
+
+def _number_at_rest(network: Network, device: str, signal: Signal) -> float:
+    match signal:
+        case "group":
+            return network.grouped[device].normal_group
+        case "tap":
+            return network.regulators[device].normal_tap
+        case "p-max-kw":
+            return network.ders[device].p_max_kw
+        case "energy-kwh":
+            return network.ders[device].energy_kwh or 0.0
+    return 0.0
 
 
 def _switch_meanings(status: SwitchStatus) -> _Meanings:
