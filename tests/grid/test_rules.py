@@ -60,7 +60,7 @@ def test_a_fault_with_no_breaker_above_it_takes_the_source(network):
     ("faults", "tripped", "outage_s", "message"),
     [
         (["line.a22"], [], 0, "no element 'line.a22'. Did you mean 'line.a2'"),
-        (["sw_a2"], [], 0, "Did you mean 'line.sw_a2'"),
+        (["a2"], [], 0, "could be"),
         (["line.a2"], ["line.a1"], 0, "line.a1 cannot have tripped"),
         (["line.a2"], ["line.brk_b"], 0, "still fed: line.brk_a would clear it"),
         (["line.a2"], [], float("nan"), "number of seconds"),

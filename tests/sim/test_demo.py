@@ -40,9 +40,10 @@ def test_a_viewer_strikes_a_fault_in_the_console_and_sigterm_stops_every_part():
             with tab(browser) as page:
                 page.goto(url)
                 expect(page.locator(".phase")).to_have_text("Normal")
-                click_on(page, page.locator('[data-line="line.park_road"]').first)
+                click_on(page, page.locator('.targets [data-element="line.park_road"]').first)
+                page.get_by_role("button", name="Strike a simulated fault").click()
                 expect(page.locator(".phase")).to_have_text("Restored")
-                page.get_by_role("button", name="Repair").click()
+                page.get_by_role("button", name="Repair faults").click()
                 assert any("is cleared" in words for words in demo.stdout)
                 page.get_by_role("button", name="Return to normal").click()
                 page.locator("dialog [name=by]").fill("viewer")

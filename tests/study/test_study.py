@@ -87,7 +87,7 @@ def test_the_table_says_what_limits_a_restoration_at_a_higher_load(tmp_path):
     assert loads_of(study_of(site, "--zone", "a1")[0]) == {"a1": (800, 500)}
     done = gridmend("study", site, "--zone", "a1", "--load-level", 2)
     (row,) = (line for line in done.stdout.splitlines() if line.startswith("a1 "))
-    assert row.split() == ["a1", "line.a12", "1,600", "0", "1,600", "600", "1", "limit:", "line.tie"]
+    assert row.split() == ["a1", "line.a12", "1,600", "0", "1,600", "2", "600", "1", "limit:", "line.tie"]
 
 
 def test_pairs_of_faults(tmp_path):
@@ -132,7 +132,9 @@ def test_an_interrupted_study_resumes(tmp_path, cache):
     study, log = study_of(*command[4:-2], "--resume")
     assert f"Resuming with {len(saved)} of 13" in log
     assert len(study.cases) == 13
-    assert all(case in study.cases for case in saved)  # with their timings, so they were not planned again
+    plans = {case.zones: case.plan for case in study.cases}
+    for case in saved:  # the same timings show that they were not planned again
+        assert (plans[case.zones].steps, plans[case.zones].timing) == (case.plan.steps, case.plan.timing)
 
 
 def test_results_of_other_conditions_are_never_resumed(tmp_path):
