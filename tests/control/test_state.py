@@ -5,13 +5,15 @@ import json
 import pytest
 
 from gridmend.control.controller import Controller
+from gridmend.control.effects import PlanRequest
 from gridmend.control.events import Started
 from gridmend.control.reasons import picture
 from gridmend.control.switching import sequence
 from gridmend.control.switching.dispatch import Dispatcher
 from gridmend.control.switching.sequence import Rehearsal
+from gridmend.messages.outbound import Notice
 from tests.support.bench import Bench
-from tests.support.feeders import Feeder
+from tests.support.feeders import Feeder, amps_for
 
 
 def test_with_no_gateway_a_located_lockout_is_held_with_alarms(town):
@@ -23,6 +25,18 @@ def test_with_no_gateway_a_located_lockout_is_held_with_alarms(town):
     assert (state.phase, state.outage_kw, state.restored_kw) == ("held", 1000, 0)
     assert bench.every_alarm == ["load-left-dark", "lockout", "telemetry-lost"]
     assert {zone for reason in state.dark_reasons for zone in reason.zones} == set(state.dark_zones)
+
+
+def test_load_that_stays_dark_is_announced_once_however_often_the_agent_tries_again(tmp_path):
+    feeder = Feeder().chain("a", 100, 300, 900).chain("b", 100, amps=amps_for(900)).tie("tie", "a2", "b1")
+    bench = Bench(feeder.planner(tmp_path, cold_load={"hold_s": 20, "decay_s": 30, "full_after_s": 0}))
+    bench.strike("line.a1", "line.brk_a")
+    bench.settle()
+    requests = len(bench.all(PlanRequest))
+    bench.settle(600)
+    assert len(bench.all(PlanRequest)) > requests
+    announced = [notice.text for notice in bench.all(Notice) if notice.code == "load-left-dark"]
+    assert announced == ["900 kW is dark outside any faulted zone."]
 
 
 def test_a_recloser_that_never_comes_back_is_an_alarm(town):

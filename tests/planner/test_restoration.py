@@ -165,3 +165,15 @@ def test_the_way_back_to_normal_breaks_before_it_makes(tmp_path):
     assert (len(plan.steps), plan.warnings, end.dark_since) == (5, (), {})
     stuck = planner.plan_return(replace(cleared, blocked={"line.tie_bc": "has failed"}))
     assert "line.tie_bc stays out of its normal state: it has failed" in stuck.warnings
+    assert not any("would break a limit" in warning for warning in stuck.warnings)
+
+
+def test_a_return_that_the_load_of_the_day_forbids_names_the_limit(tmp_path):
+    feeder = Feeder().chain("a", 100, 600, amps=amps_for(800)).chain("b", 400).tie("tie", "a2", "b1")
+    planner = feeder.planner(tmp_path)
+    moved = after(planner.network, Snapshot(), "open line.sw_a2", "close line.tie")
+    plan = planner.plan_return(replace(moved, load_scale=dict.fromkeys(range(len(planner.network.zones)), 1.6)))
+    assert plan.steps == ()
+    assert plan.warnings[-1] == (
+        "at the present load, the normal state would break a limit: overload of line.brk_a by 40.1%"
+    )

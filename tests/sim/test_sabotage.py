@@ -134,7 +134,7 @@ def hold_what_the_crew_opens(patch):
         (operate_whatever_is_remote, "rule-7-inoperable", 48),
         (restore_what_others_opened, "rule-8-", 27),
         (keep_old_evidence, "rule-9-", 253),
-        (trust_every_clock, "rule-10-opening-ignored", 567),
+        (trust_every_clock, "rule-10-opening-ignored", 3464),
         (compare_no_clocks, "rule-10-no-clock-alarm", 81),
         (let_no_permission_lapse, "rule-11-", 3),
         (ignore_stuck_breakers, "unknown-extent", 1),

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridmend.grid.network import Network
 from gridmend.grid.plan import Outlook
-from gridmend.grid.snapshot import Snapshot
+from gridmend.grid.snapshot import Position, Snapshot
 from gridmend.grid.topology import feeds
 from gridmend.planner.protection.findings import protection_warnings
 from gridmend.planner.stage2.sequence import Outcome
@@ -41,8 +40,9 @@ def warnings(verifier: Verifier, best: Outcome) -> Iterator[str]:
         yield f"{table.branches[worst].name} ends at {loading[worst]:.0%} of its normal rating{others}"
 
 
-def left_abnormal(network: Network, end: Snapshot) -> Iterator[str]:
+def left_abnormal(verifier: Verifier, end: Snapshot) -> Iterator[str]:
     """What a return to normal could not put back."""
+    network = verifier.network
     switched = (name for name in end.positions if name in network.switches or name in network.loads)
     moved = [
         name for name in switched if (end.position(network, name) == "closed") != end.is_usually_closed(network, name)
@@ -50,10 +50,20 @@ def left_abnormal(network: Network, end: Snapshot) -> Iterator[str]:
     for device in sorted({*moved, *end.running, *end.commanded}):
         reason = end.why_inoperable(network, device) or "cannot be put back safely now"
         yield f"{device} stays out of its normal state: it {reason}"
+    if moved and not (end.faults or end.lost_sources) and (complaint := _against_normal(verifier, end, moved)):
+        yield f"at the present load, the normal state would break a limit: {complaint}"
     for relay in network.grouped:
         if (usual := end.usual_group(network, relay)) != end.group(network, relay):
             reason = end.why_inoperable(network, relay) or "would not protect this state in that group"
             yield f"{relay} does not go back to setting group {usual}: it {reason}"
+
+
+def _against_normal(verifier: Verifier, end: Snapshot, moved: list[str]) -> str | None:
+    """What is wrong with the state that a whole return would reach, once cold load has decayed."""
+    network = verifier.network
+    usual: dict[str, Position] = {name: "closed" if end.is_usually_closed(network, name) else "open" for name in moved}
+    normal = replace(end, positions={**end.positions, **usual}, running=frozenset(), dark_since={}, pickups={})
+    return verifier.complaint(verifier.probe(normal))
 
 
 def not_lasting(outlook: Outlook) -> str:

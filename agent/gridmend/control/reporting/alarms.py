@@ -151,6 +151,22 @@ def _of_hazards(picture: Picture) -> Iterator[Condition]:
             yield "unit-running", hold.device, f"{hold.text}, and its zone has no supply from the grid."
 
 
+def _left_dark(picture: Picture, status: Status) -> Iterator[Condition]:
+    """Raised when the agent is at rest. It stands through further tries, so that it is announced only once."""
+    memory, network = picture.memory, picture.network
+    is_at_rest = status.phase in ("restored", "held", "locating")
+    standing = [alarm.text for alarm in memory.alarms.values() if alarm.code == "load-left-dark"]
+    if not (is_at_rest or standing):
+        return
+    tripped = {load for it in memory.openings if it.kind != "deliberate" and not it.is_cycling for load in it.loads}
+    alarmed = picture.zones_with("faulted", "repaired", "not-located", "too-old")  # those have alarms of their own
+    alarmed.update(*[laterals(network).of_host.get(zone, ()) for zone in picture.zones_with("faulted", "repaired")])
+    loads = {load for load in tripped if network.loads[load].zone not in alarmed}
+    text = f"{normal_kw(picture, loads):,.0f} kW is dark outside any faulted zone."
+    if loads and (is_at_rest or text in standing):
+        yield "load-left-dark", None, text
+
+
 def _of_load(picture: Picture, status: Status) -> Iterator[Condition]:
     turn, memory, network, snapshot = picture.turn, picture.memory, picture.network, picture.observed
     if loads := memory.history.stranded:
@@ -158,12 +174,7 @@ def _of_load(picture: Picture, status: Status) -> Iterator[Condition]:
         if not (status.phase in WORKING and turn.before(since_s + turn.policy.max_transfer_s)):
             kw = normal_kw(picture, loads)
             yield "healthy-load-dark", None, f"{kw:.0f} kW of healthy load was cut off to be moved, and is still dark."
-    if status.phase in ("restored", "held", "locating"):
-        tripped = {load for it in memory.openings if it.kind != "deliberate" and not it.is_cycling for load in it.loads}
-        alarmed = picture.zones_with("faulted", "repaired", "not-located", "too-old")  # those have alarms of their own
-        alarmed.update(*[laterals(network).of_host.get(zone, ()) for zone in picture.zones_with("faulted", "repaired")])
-        if loads := {load for load in tripped if network.loads[load].zone not in alarmed}:
-            yield "load-left-dark", None, f"{normal_kw(picture, loads):,.0f} kW is dark outside any faulted zone."
+    yield from _left_dark(picture, status)
     for name, loading in memory.loading.overloads.items():
         if name not in network.formers:
             yield "overload", name, f"{name} is measured at {loading:.0%} of its limit."

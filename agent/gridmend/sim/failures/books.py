@@ -171,6 +171,8 @@ class Books:
             outage.zones = set() if is_undone else outage.zones - self.fed.keys()
         if change.by == "command":
             self.progress_s = now_s
+            if self.closed == self.normal and not self.field.snapshot.faults:
+                self.restored.clear()  # trial closes have held, so there is no fault to wait for
             return
         self.moved_s[change.device] = self.disturbed_s = now_s
         self.as_others_left_it, self.groups_left = dict(self.closed), dict(self.field.snapshot.groups)

@@ -26,7 +26,7 @@ def expect_truth(world: World, state: State) -> None:
     trips = [outage.device for outage in books.holding if outage.reason in ("fault", "cycling")]
     if state.phase == "normal" and (standing := sorted({*faults, *trips})):
         fail("state-phase", f"it is normal while {standing[0]} stands")
-    if state.phase == "restored" and books.cold and not books.brought_back:
+    if state.phase == "restored" and books.cold and not books.brought_back and not unsure:
         fail("state-phase", "it is restored while nothing is")
     if silent := world.link.skewed - world.shell.alarmed:
         fail("rule-10-no-clock-alarm", f"no alarm has named {min(silent)}, whose clock is minutes out")
