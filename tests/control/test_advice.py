@@ -7,6 +7,8 @@ from gridmend.messages.outbound import Notice
 from tests.support.bench import START_S, Bench
 from tests.support.feeders import Feeder, amps_for
 
+ONLY_BRK_A = {"remote": ["line.brk_a"], "protective": ["line.brk_a"]}
+
 
 def crewed(folder, *remote, limit_kw=2000):
     feeder = Feeder().chain("a", 100, 300, 340).chain("b", 100, amps=amps_for(limit_kw)).tie("tie", "a3", "b1")
@@ -35,6 +37,19 @@ def test_an_opening_that_the_order_asks_for_holds_nothing_although_it_is_not_at_
         assert bench.settle() == ["open line.sw_a2"]
         bench.ask("record", device="line.sw_a4", state="open")
         assert bench.settle() == expected
+
+
+def test_no_crew_is_sent_to_close_what_someone_else_has_opened_until_it_is_released(tmp_path):
+    bench = Bench(Feeder().chain("a", 100, 300).chain("b", 400, start="a1").planner(tmp_path, devices=ONLY_BRK_A))
+    bench.strike("line.b1", "line.brk_a")
+    bench.ask("record", device="line.sw_a2", state="open")
+    bench.settle()
+    assert (bench.state.crew.switches, bench.state.crew.gain_kw) == (("line.brk_b",), 100)
+    bench.ask("record", device="line.brk_b", state="open")
+    assert (bench.settle(), bench.state.crew) == (["close line.brk_a"], None)
+    bench.ask("release", device="line.sw_a2")
+    bench.settle()
+    assert (bench.state.crew.switches, bench.state.crew.gain_kw) == (("line.sw_a2",), 300)
 
 
 def test_approving_the_order_has_the_agent_prepare_for_the_crews_close(tmp_path):

@@ -1,7 +1,10 @@
 """When to ask for advice, and what becomes of it. Nothing that is advised is switched without an approval."""
 
+from dataclasses import replace
+
 from gridmend.control.effects import AdviceTopic
 from gridmend.control.incidents import RESTORING
+from gridmend.control.reasons.causes import verdict
 from gridmend.control.reasons.picture import Picture
 from gridmend.control.switching import sequence
 from gridmend.control.switching.advice import loading_of
@@ -32,9 +35,20 @@ def advise(picture: Picture) -> None:
     elif advice.asked and advice.asked.situation == situation and turn.before(advice.asked.at_s + RENEWED_S):
         return
     elif wants_crew and _is_due(picture, "crew", situation):
-        advice.ask(turn, "crew", view, situation)
+        advice.ask(turn, "crew", replace(view, blocked={**view.blocked, **_opened_by_others(picture)}), situation)
     elif turn.policy.hold_hours and _is_relief_due(picture, situation):
         advice.ask(turn, "relief", view, situation)
+
+
+def _opened_by_others(picture: Picture) -> dict[str, str]:
+    """No crew is sent to close these: an opening that looks like isolation may have had a reason of its own."""
+    memory = picture.memory
+    return {
+        opening.device: "was opened by someone else"
+        for opening in memory.openings
+        if opening.is_open and verdict(memory, opening)[0] == "opened"
+        if opening.device not in memory.advice.to_be_opened
+    }
 
 
 def _is_due(picture: Picture, topic: AdviceTopic, situation: str) -> bool:
