@@ -57,7 +57,8 @@ def test_the_successor_has_the_lock_and_the_mode_and_a_pause_that_only_it_heard(
 def test_under_the_first_releases_access_list_the_agent_works_and_its_successor_is_held(tmp_path):
     topics = ["command/#", "plan", "state", "event", "agent", "operator", "ack/#", "+/+"]
     (tmp_path / "acl").write_text(f"topic read {ROOT}#\n" + "".join(f"topic write {ROOT}{it}\n" for it in topics))
-    with Rig(tmp_path, broker_settings=f"allow_anonymous true\nacl_file {tmp_path / 'acl'}", takeover_s=3) as rig:
+    settings = f"allow_anonymous true\nacl_file {tmp_path / 'acl'}"
+    with Rig(tmp_path, broker_settings=settings, takeover_s=3, prepare=True, telemetry_s=1) as rig:
         first = rig.start()
         rig.strike()
         rig.carry_out(rig.next_command())
