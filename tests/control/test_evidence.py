@@ -107,6 +107,27 @@ def test_a_sectionaliser_shares_the_sequence_and_the_flags_of_its_recloser(town)
     assert bench.settle() == ["open line.sw_a3", "close line.tie"]
 
 
+@pytest.mark.parametrize("is_reclose_heard", [True, False])
+@pytest.mark.parametrize("evidence", ["location", "flags"])
+def test_a_fault_beyond_an_open_sectionaliser_does_not_explain_a_later_shot(town, is_reclose_heard, evidence):
+    bench = Bench(town)
+    bench.trip("line.brk_a", lockout=False)
+    if evidence == "flags":
+        flags(bench, sw_a2=True, sw_a3=True, sw_a4=False)
+    else:
+        bench.say("fault-location/line.a3")
+    bench.trip("line.sw_a3")
+    bench.wait(2)
+    if is_reclose_heard:
+        bench.status("line.brk_a", "closed")
+    bench.wait(0.1)
+    bench.trip("line.brk_a")
+    commands = bench.settle()
+    assert "close line.brk_a" not in commands
+    assert "close line.tie" in commands  # for a4, beyond the first fault
+    assert bench.reasons("a1") == ["not-located"]
+
+
 def test_a_fault_that_an_opening_in_the_dead_time_cut_off_is_never_fed_from_a_tie(town):
     bench = Bench(town)
     bench.trip("line.brk_a", lockout=False)

@@ -83,6 +83,12 @@ def test_a_tag_counts_if_it_is_set_or_cannot_be_read(tmp_path, row, is_used):
     assert ("line.tie_hospital" in [command.device for command in found.commands]) == is_used
 
 
+def test_a_quality_that_is_not_understood_is_named(tmp_path):
+    found = replayed(tmp_path, [f"{stamp(s)},{point},{value},Gut" for s, point, value in TRIP])
+    assert found.skipped == len(TRIP)
+    assert f"its quality is 'Gut', so {POSITION} is unknown" in found.skipped_lines[0]
+
+
 @pytest.mark.parametrize("prefix", ["", "{:.3f} "])
 def test_a_capture_of_a_gateways_batches(tmp_path, prefix):
     batches = (
@@ -139,7 +145,7 @@ def test_a_workbook_for_the_log_and_one_for_the_points_with_the_utilitys_names(t
     points.active.append(["Points of Millbrook"])
     for sheet, rows in {
         "Status": [
-            [POSITION, "brk_mill", "position", "double-point", "MIL 52"],
+            [POSITION, "brk_mill", "position", "double-point", "MIL\N{NO-BREAK SPACE}52"],
             [LOCKOUT, "brk_mill", "lockout", "single-point", None],
         ],
         "Locator": [[LOCATED, "market_street", "Fault located", "single-point", 4711]],

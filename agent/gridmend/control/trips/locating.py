@@ -67,6 +67,13 @@ class Evidence:
             for element in [element for element in known if network.zones_of(element).isdisjoint(zones)]:
                 del known[element]
 
+    def spend_flags_of_a_fault_in(self, network: Network, zones: Collection[int], until_s: float) -> None:
+        """These zones were cut off before the last shot. Flags raised on the way to them say nothing of that shot."""
+        signs = (*self.located, *(name for name, is_raised in self.flags.items() if is_raised))
+        if any(not network.zones_of(name).isdisjoint(zones) for name in signs):
+            self.flags, self.first_flag_s, self.suspects = {}, None, set()
+            self.spent_s = max(self.spent_s, until_s)
+
     def gather(self, turn: Turn, trip: Trip, faults: Faults, *, is_fault: bool) -> None:
         network = turn.network
         for element in faults.standing:

@@ -85,6 +85,12 @@ class Opening:
         is_edge = [name for name in sorted(feeders) if not self.zones.issuperset(network.switches[name].zones)]
         return [name for name in is_edge if not history.is_closed(network, name)] or [self.device]
 
+    def narrow_evidence(self, network: Network, zones: Collection[int], shot: Stamp) -> None:
+        """A further shot has reached only these zones."""
+        until_s = max(self.at_s, shot.earliest_s - SAME_FAULT_S)
+        self.evidence.spend_flags_of_a_fault_in(network, self.area.keys() - set(zones), until_s)
+        self.evidence.narrow_to(network, zones)
+
     def take_on(self, network: Network, history: History, area: Area) -> None:
         self.area = area | self.area
         self.zones |= area.keys() - feeds(network, history.likely).keys()
@@ -138,12 +144,12 @@ class Openings:
         else:
             if opening.closed_s and opening.may_have_held:  # so this may be another fault
                 opening.began_s, opening.evidence = stamp.latest_s, Evidence.since(opening.closed_s, stamp)
+            # The fault is still there, so it is not beyond anything that has opened since the first shot.
+            opening.narrow_evidence(turn.network, area.keys(), stamp)
+            opening.area, opening.zones, opening.loads = {}, set(), set()
             opening.at_s, opening.heard_s = stamp.latest_s, turn.now_s
             opening.cause = "fault" if opening.kind == "fault" and opening.cause else None
             opening.closed_s, opening.released_s, opening.may_reopen, opening.lockout = None, None, False, False
-            # The fault is still there, so it is not beyond anything that has opened since the first shot.
-            opening.area, opening.zones, opening.loads = {}, set(), set()
-            opening.evidence.narrow_to(turn.network, area.keys())
         opening.take_on(turn.network, history, area)
         for other in self._tripped_with(turn, opening.at_s):
             if not other.area and not turn.network.sides_of(other.device).isdisjoint(area):
@@ -189,6 +195,8 @@ class Openings:
         before = opening.cause, opening.lockout
         if opening.kind == "deliberate":  # the relay knows the time better than a status from after a gap
             opening.began_s, opening.at_s = min(opening.began_s, trip.stamp.latest_s), trip.stamp.latest_s
+        if opening.is_cycling and opening.kind == "fault":
+            self._leave_out_what_was_cut_off(turn, history, opening, trip.stamp)
         is_next_shot = trip.stamp.earliest_s > opening.at_s + TOLERANCE_S
         opening.cause, opening.lockout = trip.cause or opening.cause, trip.lockout or (before[1] and not is_next_shot)
         opening.at_s = max(opening.at_s, trip.stamp.latest_s)
@@ -201,6 +209,20 @@ class Openings:
         if before != (opening.cause, opening.lockout):
             verb = "locked out" if opening.lockout else "tripped"
             turn.notify("trip", f"{device} has {verb} ({opening.cause or 'no cause is given'}).", device)
+
+    def _leave_out_what_was_cut_off(self, turn: Turn, history: History, opening: Opening, stamp: Stamp) -> None:
+        """It has tripped again, and the news of its reclose may be lost or late.
+
+        What was cut off before that shot drew none of its current, so a fault there does not explain it.
+        """
+        for other in self.records:
+            is_below = other.device != opening.device and other.device in opening.area.values()
+            was_earlier = opening.began_s <= other.at_s < stamp.earliest_s - SAME_FAULT_S - turn.delay_s
+            if is_below and was_earlier and other.is_open and not history.is_closed(turn.network, other.device):
+                opening.narrow_evidence(turn.network, opening.area.keys() - other.zones, stamp)
+                opening.area = {zone: feed for zone, feed in opening.area.items() if zone not in other.zones}
+                opening.zones -= other.zones
+                opening.loads -= other.loads
 
     def explain_lost_sources(self, turn: Turn, history: History) -> list[str]:
         """Hand each loss of source to the opening above that explains it. Returns the switches of those."""

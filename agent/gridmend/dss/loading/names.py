@@ -11,7 +11,7 @@ from gridmend.grid.network import Network
 
 def read_names(network: Network) -> dict[str, str]:
     """The site file overrules the point list. A name that could mean two devices is refused."""
-    own = {_element(network, typed): name.strip() for typed, name in network.site.names.items()}
+    own = {_element(network, typed): _tidy(name) for typed, name in network.site.names.items()}
     listed: dict[str, str] = {}
     problems = []
     for place, element, name in _in_the_point_list(network):
@@ -30,6 +30,11 @@ def read_names(network: Network) -> dict[str, str]:
     return names
 
 
+def _tidy(name: str) -> str:
+    """A no-break space or a tab from a spreadsheet looks like the space that an operator will type."""
+    return " ".join(name.split())
+
+
 def _element(network: Network, typed: str) -> str:
     try:
         return network.element_named(typed)
@@ -46,7 +51,7 @@ def _in_the_point_list(network: Network) -> Iterator[tuple[str, str, str]]:
     for table in read_tables(gateway.point_list, ("device", column)):
         for line, cells in table.rows:
             row, place = dict(zip(table.columns, cells, strict=False)), f"{table.place}, line {line}"
-            elements, name = network.elements_called(row.get("device", "")), row.get(column, "")
+            elements, name = network.elements_called(row.get("device", "")), _tidy(row.get(column, ""))
             if table.is_guessed and not name.isascii():
                 raise InputError(f"{place}: {name!r} may be misread, as the file may not be in {CODE_PAGE}. Use UTF-8.")
             if name and len(elements) == 1:

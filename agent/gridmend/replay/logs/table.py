@@ -149,6 +149,9 @@ class Table:
             )
         points.expect(point)
         raw = points.raw_value(point, value, self._spelling) if value and is_good(row) else None
+        if raw is None:
+            cause = f"its quality is {row['quality']!r}" if value else "it has no value"
+            self._skips.add(number, f"{cause}, so {point} is unknown")
         yield _time(row, self._spelling).timestamp(), number, point, "", None, json.dumps(raw)
 
     def _of_a_device(self, number: int, row: Row) -> Iterator[Spooled]:
@@ -183,7 +186,7 @@ def _check(path: Path, number: int, header: Header) -> None:
         if column in _UNITS and unit and unit[1].strip().lower() != _UNITS[column]:
             raise unreadable(path, number, f"the column {title!r} must be in {_UNITS[column]}")
     if not {"event", "value", "state", "topic"} & set(header.columns):
-        raise unreadable(path, number, "no column says what happened. Name one 'event'")
+        raise unreadable(path, number, "no column says what happened. Name one 'event' or 'value'")
 
 
 def _rows(path: Path, above: int, header: Header, lines: Iterable[Line]) -> Iterator[tuple[int, Row]]:

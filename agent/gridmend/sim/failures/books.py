@@ -171,8 +171,7 @@ class Books:
             outage.zones = set() if is_undone else outage.zones - self.fed.keys()
         if change.by == "command":
             self.progress_s = now_s
-            if self.closed == self.normal and not self.field.snapshot.faults:
-                self.restored.clear()  # trial closes have held, so there is no fault to wait for
+            self._end_released_outages(self.fed.keys() - was_fed.keys())
             return
         self.moved_s[change.device] = self.disturbed_s = now_s
         self.as_others_left_it, self.groups_left = dict(self.closed), dict(self.field.snapshot.groups)
@@ -180,6 +179,15 @@ class Books:
             self.restored.clear()
         if not change.closed:
             self._note_opening(change, darkened)
+
+    def _end_released_outages(self, energised: set[int]) -> None:
+        """Rule 5 lasts until the fault is cleared. Where there is none to clear, it lasts until all is back."""
+        if self.closed == self.normal and not self.field.snapshot.faults:
+            self.restored.clear()
+        for outage in self.outages:
+            is_back = outage.extent <= self.fed.keys() and not outage.extent.isdisjoint(energised)
+            if is_back and outage.released_s is not None and outage.fault is None:
+                self.restored -= {load for zone in outage.extent for load in self.network.zones[zone].loads}
 
     def _follow_loads(self, was_lit: set[str], is_commanded: bool) -> None:
         now_s, lost = self._agenda.now_s, was_lit - self.lit
