@@ -50,7 +50,7 @@ def test_only_whole_names_are_replaced():
         ({"line.brk_a": "CB", "line.sw_a2": "cb "}, "is the name of both"),
         ({"line.brk_a": "Line.SW_A2"}, "is the name of both"),
         ({"line.brk_z": "CB"}, "Did you mean 'line.brk_a'"),
-        ({"line.brk_a": "two\nlines"}, "on one line"),
+        ({"line.brk_a": "two\x1blines"}, "on one line"),
     ],
 )
 def test_a_name_that_could_mislead_is_refused(tmp_path, names, cause):
