@@ -62,7 +62,8 @@ def starter_site(model: Path, saved_in: Path | None = None) -> str:
         _comment(
             "Further tables: [protection] for setting groups, fault ratings and pickups that the model lacks;"
             " [load_profile], with hold_hours under [policy], for the hours ahead; [closed_transition] for switches"
-            " that may make before they break."
+            " that may make before they break; [names] for your own names of devices; [reliability] for a study's"
+            " estimate of SAIDI and SAIFI."
         ),
     ]
     return "\n\n".join(text for section in sections if (text := "\n".join(section))) + "\n"

@@ -43,4 +43,4 @@ class Narrator:
         log.error("command_not_sent", cause=cause, **self._fields(command))
 
     def _fields(self, message: Command | Notice) -> dict[str, object]:
-        return {**self._ids, **message.model_dump(mode="json", exclude={"ts", "id"}, exclude_none=True)}
+        return {**self._ids, **message.model_dump(mode="json", exclude={"ts", "id", "names"}, exclude_none=True)}
