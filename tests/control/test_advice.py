@@ -39,6 +39,18 @@ def test_an_opening_that_the_order_asks_for_holds_nothing_although_it_is_not_at_
         assert bench.settle() == expected
 
 
+def test_nor_does_it_hold_anything_in_an_outage_that_an_operator_has_released(tmp_path):
+    feeder = Feeder().chain("a", 100, 300, 340).chain("b", 100).tie("tie", "a3", "b1")
+    bench = Bench(feeder.planner(tmp_path, devices={"remote": ["line.brk_*", "line.tie"]}))
+    bench.status("line.brk_a", "open")  # the news of its trip is lost
+    bench.wait(300)
+    bench.say("fault-location/line.a1")
+    bench.ask("release", device="line.brk_a")
+    assert (bench.settle(), bench.state.crew.switches) == ([], ("line.sw_a2",))
+    bench.ask("record", device="line.sw_a2", state="open")
+    assert (bench.settle(), bench.state.restored_kw) == (["close line.tie"], 640)
+
+
 def test_no_crew_is_sent_to_close_what_someone_else_has_opened_until_it_is_released(tmp_path):
     bench = Bench(Feeder().chain("a", 100, 300).chain("b", 400, start="a1").planner(tmp_path, devices=ONLY_BRK_A))
     bench.strike("line.b1", "line.brk_a")

@@ -25,8 +25,8 @@ def reasons_of(turn: Turn, memory: Memory, opening: Opening, observed: Snapshot)
     reason = Reason(code, entry, f"{opening.device} {text}", zones, loads, code in RELEASABLE)
     is_ordered = opening.was_dark and opening.device in memory.advice.to_be_opened
     if code == "opened" and (is_ordered or _isolates(turn, opening, observed)):
-        # The switch stays theirs, and what lies beyond it stays the trip's.
-        trips = [other for other in memory.openings if other.kind != "deliberate"]
+        # The switch stays theirs, and what lies beyond it stays the trip's. An order may be for a released outage too.
+        trips = [it for it in memory.openings if it.kind != "deliberate" or (is_ordered and it.released_s is not None)]
         reason = replace(
             reason,
             zones=zones.difference(*(it.zones for it in trips)),
