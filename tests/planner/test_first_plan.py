@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from benchmarks.protection import invented_settings
 from gridmend.dss.loading.reader import load_model
 from gridmend.grid.site_file import read_site
 from gridmend.grid.transitions import just_tripped
@@ -70,6 +71,15 @@ def test_with_no_time_the_loss_of_a_substation_line_still_restores_a_feeder():
     state = just_tripped(planner.network, ["line.hvmv69s2s3-1"])
     plan = planner.plan(state)
     assert plan.restored_kw == pytest.approx(5434, abs=1)
+    assert planner.check(state, plan.steps) == []
+
+
+def test_a_smaller_section_gets_its_turn_when_the_cold_load_of_the_larger_ones_does_not_fit():
+    site = read_site(public_site("ieee-9500", "site-breakers.toml"))
+    planner = hurried(site.model_copy(update={"protection": invented_settings(hurried(site))}))
+    state = just_tripped(planner.network, ["line.hvmv69s2b1_sw"])
+    plan = planner.plan(state)
+    assert plan.restored_kw >= 2720
     assert planner.check(state, plan.steps) == []
 
 

@@ -157,10 +157,24 @@ class Search:
     def _pursue(self, proposer: Proposer, deadline: Deadline) -> None:
         """Goes on until a target is met, or none is left that beats the best outcome.
 
-        A target whose cold load does not all fit is put by, and sequenced only if nothing better turns up.
+        A target whose cold load does not all fit is put by, and sequenced only if nothing better turns up. If it fails
+        then, the lesser targets that it has hidden get their turn.
         """
-        findings, verifiers = self.findings, (self._verifier, self.rough)
+        verifiers = self._verifier, self.rough
         stage2 = Stage2(self._linear, *verifiers, self._isolated, self.objective, deadline, to_normal=self._to_normal)
+        goes_on = True
+        while goes_on:
+            put_by, has_more = self._meet_targets(proposer, stage2)
+            failed = [
+                value
+                for value, draft in reversed(put_by)
+                if value > self.findings.value and not deadline.passed() and self._realise(stage2, draft)
+            ]
+            goes_on = has_more and any(value > self.findings.value for value in failed)
+
+    def _meet_targets(self, proposer: Proposer, stage2: Stage2) -> tuple[list[tuple[float, Draft]], bool]:
+        """Returns the drafts that were put by, and whether the proposer may have lesser targets left."""
+        findings = self.findings
         put_by: list[tuple[float, Draft]] = []  # each with the value that it should keep, best last
         to_beat, goes_on = findings.value, True
         while goes_on and (target := self._propose(proposer, max(to_beat, findings.value))):
@@ -179,9 +193,7 @@ class Search:
                 goes_on = proposer.learn(Failure("not all of its load could be picked up"))
             else:
                 to_beat, goes_on = max(to_beat, target.value + bearable), proposer.may_do_better(target.value)
-        for value, draft in reversed(put_by):
-            if value > findings.value and not deadline.passed():
-                self._realise(stage2, draft)
+        return put_by, goes_on
 
     def _propose(self, proposer: Proposer, to_beat: float) -> Target | None:
         with self._timed(1):
