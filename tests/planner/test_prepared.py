@@ -37,6 +37,7 @@ def struck(planner, state, outage_s=1.0, element="line.a1"):
         (900, 1.04, 100, "used"),  # it was verified with load and time to spare
         (900, 1.0, 1000, "checked"),
         (900, 1.3, 1, "searched"),
+        (540, 1.02, 100, "used"),  # it has less to spare, but this much
         (510, 1.0, 1, "used"),
         (510, 1.005, 1, "checked"),  # it has nothing to spare
         (510, 1.04, 1, "searched"),

@@ -14,6 +14,7 @@ from gridmend.grid.transitions import after_steps, just_tripped
 
 LOCATING_S = 10.0  # a location seldom takes longer, and the load is that much colder
 SPARE_S = 120.0
+SPARE_LOADS = (LOAD_BAND[1], 1.04, 1.03, 1.02, 1.01, 1.0)  # a plan gets the first of these that it bears
 
 Check = Callable[[Snapshot, Sequence[Step]], list[str]]
 
@@ -28,15 +29,13 @@ def after_a_fault_in(network: Network, state: Snapshot, zone: int) -> Snapshot:
 
 def with_its_margin(network: Network, start: Snapshot, plan: Plan, check: Check) -> Prepared:
     """Real load is never quite what was planned for. A plan that is known to bear more needs no check at the fault."""
-    growth = LOAD_BAND[1] if start.load_scale else 1.0
-    harder = replace(
-        start,
-        load_scale={zone: growth * start.load_scale.get(zone, 1.0) for zone in range(len(network.zones))},
-        dark_since={load: since_s - SPARE_S * (load in start.outage) for load, since_s in start.dark_since.items()},
-    )
-    is_harder = growth > 1 or network.site.cold_load.full_after_s > LOCATING_S
-    if is_harder and not (plan.steps and check(harder, plan.steps)):
-        return Prepared(start, plan, growth, SPARE_S)
+    dark_since = {load: since_s - SPARE_S * (load in start.outage) for load, since_s in start.dark_since.items()}
+    for growth in SPARE_LOADS if start.load_scale else (1.0,):
+        load_scale = {zone: growth * start.load_scale.get(zone, 1.0) for zone in range(len(network.zones))}
+        harder = replace(start, load_scale=load_scale, dark_since=dark_since)
+        is_harder = growth > 1 or network.site.cold_load.full_after_s > LOCATING_S
+        if is_harder and not (plan.steps and check(harder, plan.steps)):
+            return Prepared(start, plan, growth, SPARE_S)
     return Prepared(start, plan)
 
 
