@@ -6,6 +6,7 @@ import pytest
 
 from gridmend.grid.plan import Step
 from gridmend.grid.relays import UNKNOWN_GROUP
+from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.transitions import after_steps, just_tripped
 from tests.support.feeders import Feeder, amps_for, commands, plan_for
 from tests.support.protection import fault_amps, long_way_round, plain_engine
@@ -260,6 +261,18 @@ def test_a_group_is_changed_before_the_close_and_put_back_on_return(grouped):
     )
     assert back[-1] == "group 1 line.brk_b"
     assert "open line.tie" in back
+
+
+def test_a_group_that_would_trip_on_the_present_load_is_not_put_back_and_the_plan_says_why(tmp_path):
+    table = devices(brk_a={"phase_amps": amps_for(600), "groups": {"2": {"phase_amps": amps_for(1200)}}})
+    planner = Feeder().chain("a", 500).planner(tmp_path, protection=table)
+    zones, raised = range(len(planner.network.zones)), {"line.brk_a": 2}
+    assert operations(planner.plan_return(Snapshot(groups=raised))) == ["group 1 line.brk_a"]
+    plan = planner.plan_return(Snapshot(groups=raised, load_scale=dict.fromkeys(zones, 1.3)))
+    (warning,) = plan.warnings
+    assert plan.steps == ()
+    assert "does not go back to setting group 1" in warning
+    assert "load above the phase pickup of line.brk_a by 8." in warning
 
 
 def test_a_relay_that_is_out_of_use_keeps_its_group(grouped):

@@ -54,7 +54,7 @@ def left_abnormal(verifier: Verifier, end: Snapshot) -> Iterator[str]:
         yield f"at the present load, the normal state would break a limit: {complaint}"
     for relay in network.grouped:
         if (usual := end.usual_group(network, relay)) != end.group(network, relay):
-            reason = end.why_inoperable(network, relay) or "would not protect this state in that group"
+            reason = end.why_inoperable(network, relay) or _against_the_group(verifier, end, relay, usual)
             yield f"{relay} does not go back to setting group {usual}: it {reason}"
 
 
@@ -64,6 +64,12 @@ def _against_normal(verifier: Verifier, end: Snapshot, moved: list[str]) -> str 
     usual: dict[str, Position] = {name: "closed" if end.is_usually_closed(network, name) else "open" for name in moved}
     normal = replace(end, positions={**end.positions, **usual}, running=frozenset(), dark_since={}, pickups={})
     return verifier.complaint(verifier.probe(normal))
+
+
+def _against_the_group(verifier: Verifier, end: Snapshot, relay: str, group: int) -> str:
+    reading = verifier.probe(replace(end, groups={**end.groups, relay: group}), may_regroup=False)
+    complaint = verifier.complaint(reading)
+    return f"would not suit this state in that group ({complaint})" if complaint else "cannot be put back safely now"
 
 
 def not_lasting(outlook: Outlook) -> str:

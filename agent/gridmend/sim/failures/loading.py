@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridmend.grid.limits import Floats, Reading
-from gridmend.grid.snapshot import Pickup
+from gridmend.grid.snapshot import Pickup, Snapshot
 from gridmend.sim.equipment import DAY_S
 from gridmend.sim.failures.books import Books
 from gridmend.sim.failures.excuses import Excuse, Excuses
@@ -110,27 +110,30 @@ class Loading:
             now_s - at_s < MEASUREMENT_LIFE_S for _, at_s in self._measured[zone].values()
         )
 
-    def has_room_for(self, closed: Closed, growth: float = 1.0) -> bool:
-        """Whether this state is well within the limits, at the highest load seen and with all cold load at its peak."""
+    def has_room_for(self, closed: Closed, growth: float = 1.0, groups: Mapping[str, int] | None = None) -> bool:
+        """Whether this state is well within the limits, at the highest load seen and with all cold load at its peak.
+
+        By default the relays are in the setting groups that they are in now.
+        """
         books, now_s = self._books, self._field.agenda.now_s
         cold = dict.fromkeys(books.cold | books.brought_back, Pickup(now_s, float("inf")))
         controls = self._flow.control_state()
-        reading = self._solve(
-            closed, dict.fromkeys(books.graph.zones, self._highest * growth), cold, has_generation=False
-        )
+        state = self._state(closed, dict.fromkeys(books.graph.zones, self._highest * growth), cold)
+        groups = state.groups if groups is None else groups
+        reading = self._flow.solve(replace(state, groups=groups, generation_off=frozenset(books.network.ders)))
         self._flow.restore(controls)
         return reading.converged and bool((reading.stress + self._margins(SPARE_PU, SPARE_RATING)).max() < 0)
 
     def _margins(self, voltage_pu: float, rating: float) -> Floats:
         return np.where(self._flow.table.is_voltage, voltage_pu, rating)
 
-    def _solve(
-        self, closed: Closed, scales: Mapping[int, float], pickups: Mapping[str, Pickup], has_generation: bool = True
-    ) -> Reading:
-        books, network, true = self._books, self._books.network, self._field.snapshot
+    def _solve(self, closed: Closed, scales: Mapping[int, float], pickups: Mapping[str, Pickup]) -> Reading:
+        return self._flow.solve(self._state(closed, scales, pickups))
+
+    def _state(self, closed: Closed, scales: Mapping[int, float], pickups: Mapping[str, Pickup]) -> Snapshot:
+        books, true = self._books, self._field.snapshot
         derated = {
             unit for unit in true.p_max_kw if self._excuses.knew(unit, "derated", books.marked_s[unit, "derated"])
         }
         p_max_kw = {unit: true.p_max_kw[unit] for unit in derated}
-        state = replace(books.wiring(closed), p_max_kw=p_max_kw, load_scale=scales, pickups=pickups)
-        return self._flow.solve(state if has_generation else replace(state, generation_off=frozenset(network.ders)))
+        return replace(books.wiring(closed), p_max_kw=p_max_kw, load_scale=scales, pickups=pickups)

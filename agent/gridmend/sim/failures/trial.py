@@ -241,7 +241,7 @@ class Trial:
         make a trial close from any other side than the one that tripped.
         """
         world = self._world
-        has_room = world.judge.loading.has_room_for(world.books.resting)
+        has_room = world.judge.loading.has_room_for(world.books.resting, groups={})
         has_room = has_room and world.judge.reach.has_room_for(world.books.resting, groups={})
         is_manual = any(name not in world.network.remote for name in expectations.astray(world))
         is_trial_stuck = any(reason.code == "trial-close" for reason in world.shell.state.dark_reasons)
