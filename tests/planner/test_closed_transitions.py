@@ -86,6 +86,29 @@ def test_generation_that_is_moved_without_a_break_stays_on(tmp_path):
     assert after_steps(planner.network, start, planner.plan(start).steps).generation_off == frozenset()
 
 
+def leaning_on_generation(folder, **site):
+    """The plan for the way back of a2, which its own feeder can carry only while its generator runs."""
+    feeder = Feeder().chain("a", 100, 900, amps=amps_for(800)).chain("b", 100).tie("tie", "a2", "b1")
+    planner = feeder.add("new generator.mill bus1=a2 kv=12.47 kw=500 pf=1").planner(folder, **site)
+    return planner.plan_return(Snapshot(positions={"line.sw_a2": "open", "line.tie": "closed"}))
+
+
+def test_a_return_that_needs_generation_to_stay_on_is_made_without_a_break(tmp_path):
+    plan = leaning_on_generation(tmp_path, closed_transition={"switches": ["line.sw_a2", "line.tie"]})
+    assert (commands(plan), plan.warnings) == (["close line.sw_a2", "open line.tie"], ())
+
+
+@pytest.mark.parametrize(
+    "listed", [{"switches": []}, {"switches": ["line.tie"]}, {"switches": ["line.sw_a2", "line.tie"], "max_amps": 1}]
+)
+def test_if_it_would_take_a_break_it_is_not_made_and_the_plan_says_why(tmp_path, listed):
+    plan = leaning_on_generation(tmp_path, closed_transition=listed)
+    assert plan.steps == ()
+    assert plan.warnings[-1].startswith(
+        "going back with a break would trip 500 kW of generation, and so break a limit: overload of line.brk_a"
+    )
+
+
 @pytest.mark.parametrize(
     ("state", "opening", "why"),
     [

@@ -1,15 +1,16 @@
 """What an operator should know about a plan's final state."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gridmend.grid.plan import Outlook
 from gridmend.grid.snapshot import Position, Snapshot
-from gridmend.grid.topology import feeds
+from gridmend.grid.topology import feeds, rerouted_zones
 from gridmend.planner.protection.findings import protection_warnings
 from gridmend.planner.stage2.sequence import Outcome
+from gridmend.planner.verify.trial import Failure
 from gridmend.planner.verify.verifier import SETTLED_S, Verifier
 
 
@@ -40,8 +41,8 @@ def warnings(verifier: Verifier, best: Outcome) -> Iterator[str]:
         yield f"{table.branches[worst].name} ends at {loading[worst]:.0%} of its normal rating{others}"
 
 
-def left_abnormal(verifier: Verifier, end: Snapshot) -> Iterator[str]:
-    """What a return to normal could not put back."""
+def left_abnormal(verifier: Verifier, end: Snapshot, failures: Sequence[Failure]) -> Iterator[str]:
+    """What a return to normal could not put back. `failures` are those of the ways back that were tried."""
     network = verifier.network
     switched = (name for name in end.positions if name in network.switches or name in network.loads)
     moved = [
@@ -51,7 +52,9 @@ def left_abnormal(verifier: Verifier, end: Snapshot) -> Iterator[str]:
         reason = end.why_inoperable(network, device) or "cannot be put back safely now"
         yield f"{device} stays out of its normal state: it {reason}"
     if moved and not (end.faults or end.lost_sources) and (complaint := _against_normal(verifier, end, moved)):
-        yield f"at the present load, the normal state would break a limit: {complaint}"
+        yield complaint
+    elif moved and failures:
+        yield f"a way back was tried and is not safe ({failures[0]})"
     for relay in network.grouped:
         if (usual := end.usual_group(network, relay)) != end.group(network, relay):
             reason = end.why_inoperable(network, relay) or _against_the_group(verifier, end, relay, usual)
@@ -63,7 +66,15 @@ def _against_normal(verifier: Verifier, end: Snapshot, moved: list[str]) -> str 
     network = verifier.network
     usual: dict[str, Position] = {name: "closed" if end.is_usually_closed(network, name) else "open" for name in moved}
     normal = replace(end, positions={**end.positions, **usual}, running=frozenset(), dark_since={}, pickups={})
-    return verifier.complaint(verifier.probe(normal))
+    if complaint := verifier.complaint(verifier.probe(normal)):
+        return f"at the present load, the normal state would break a limit: {complaint}"
+    ders = {der for zone in rerouted_zones(network, end, normal) for der in network.zones[zone].ders}
+    tripping = sorted(der for der in ders - end.generation_off if network.ders[der].normally_closed)
+    broken = replace(normal, generation_off=end.generation_off.union(tripping))
+    if tripping and (complaint := verifier.complaint(verifier.probe(broken))):
+        kw = sum(network.ders[der].kw for der in tripping)
+        return f"going back with a break would trip {kw:,.0f} kW of generation, and so break a limit: {complaint}"
+    return None
 
 
 def _against_the_group(verifier: Verifier, end: Snapshot, relay: str, group: int) -> str:

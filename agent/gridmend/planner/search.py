@@ -27,6 +27,7 @@ from gridmend.planner.stage2.closed_transitions import ClosedTransitions
 from gridmend.planner.stage2.sequence import Draft, Outcome, Stage2
 from gridmend.planner.stage2.setting_groups import put_groups_back
 from gridmend.planner.target import Shortfall, Target
+from gridmend.planner.unbroken_return import UnbrokenReturn
 from gridmend.planner.verify.trial import Failure, Move, Trial
 from gridmend.planner.verify.verifier import SETTLED_S, Verifier
 
@@ -111,6 +112,8 @@ class Search:
                 stage1.start_from(first, self._least_restored)
             self._pursue(stage1, deadline)
             findings.bound = stage1.bound if self._to_normal else min(findings.bound, stage1.bound)
+        if self._to_normal and self._linear.network.paralleling and not deadline.passed():
+            self._pursue(UnbrokenReturn(self.rough, self.arcs, self.objective), deadline)
         if self._to_normal and findings.best.steps == self._isolated.steps:
             self._put_groups_back()
         findings.cut_short = deadline.was_hit or stage1_deadline.was_hit

@@ -89,7 +89,7 @@ class Task:
         end = after_steps(network, snapshot, findings.best.steps) if self._extremes else findings.best.end
         warnings = [
             *explain.warnings(search.rough, findings.best),
-            *(explain.left_abnormal(search.rough, end) if to_normal else ()),
+            *(explain.left_abnormal(search.rough, end, findings.failures) if to_normal else ()),
             *([explain.not_lasting(outlook)] if outlook and not outlook.holds else ()),
         ]
         dark = dark_areas(search.rough_judge, search.arcs, search.objective, findings)
