@@ -6,12 +6,16 @@ import numpy as np
 import pytest
 
 import gridmend
+from benchmarks.returns import repaired
+from gridmend.dss.loading.reader import load_model
 from gridmend.grid.interlocks import refusal
+from gridmend.grid.site_file import read_site
 from gridmend.grid.snapshot import Snapshot
 from gridmend.grid.topology import supplied_loads
 from gridmend.grid.transitions import after_steps, just_tripped
+from gridmend.planner import Planner
 from gridmend.sim.demo_site import DEMO_FAULT, DEMO_SITE
-from tests.support.feeders import Feeder, after, amps_for, commands, plan_for
+from tests.support.feeders import Feeder, after, amps_for, commands, plan_for, public_site
 from tests.support.protection import plain_engine
 
 LISTED = {"switches": ["line.sw_b2", "line.tie_bc"]}
@@ -144,6 +148,15 @@ def test_steps_that_leave_the_loop_closed_do_not_pass(tmp_path):
     assert planner.check(start, [isolate, close, opening, restore]) == []
     for steps in ([isolate, close], [close, isolate, opening]):
         assert "the loop is still closed" in planner.check(start, steps)[0]
+
+
+def test_loops_that_are_tried_in_vain_do_not_cost_the_search_its_plan():
+    site = read_site(public_site("ieee-9500", "site-breakers.toml"))
+    listed = site.closed_transition.model_copy(update={"switches": ("line.*_sw",)})
+    unhurried = site.policy.model_copy(update={"solve_limit_s": 600})
+    planner = Planner(*load_model(site.model_copy(update={"closed_transition": listed, "policy": unhurried})))
+    plan = planner.plan_return(repaired(planner, just_tripped(planner.network, ["line.hvmv69s1s2-1"])))
+    assert plan.restored_kw == plan.outage_kw > 0
 
 
 def test_the_demos_hospital_is_not_blacked_out_on_the_way_back():

@@ -34,7 +34,9 @@ class ClosedTransitions:
 
     def realise(self, draft: Draft) -> Outcome | Failure:
         """As `Stage2.realise`. No load is given up for the sake of a closed transition."""
+        clock, work = self._verifier.clock, self._verifier.clock.bus_solutions
         closed = self._with_closed_transitions(draft) if self._network.paralleling else None
+        clock.bus_solutions = work  # or Stage 1 would have less of its allowance than without closed transitions
         restored = self._objective.restored
         if closed and restored(closed.end) >= restored(draft.target.state) - 1e-3:
             return self._explained(closed)
