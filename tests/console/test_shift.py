@@ -214,6 +214,18 @@ def test_a_personal_token_says_who_acts_until_it_is_revoked(page, serve, agent, 
     assert agent.requests == []
 
 
+def test_a_late_acceptance_does_not_hide_the_refusal_of_a_later_request(page, serve, agent, tmp_path):
+    operators = tmp_path / "operators.toml"
+    token = issue_token(operators, "Ben")
+    agent.say(state())
+    page.goto(serve(token=None, operators=operators))
+    page.evaluate("token => { sessionStorage.token = token; window.slow = post('operator', {action: 'pause'}) }", token)
+    page.evaluate("() => { sessionStorage.token = 'wrong'; return post('operator', {action: 'resume'}) }")
+    agent.answer("paused")
+    page.evaluate("window.slow")
+    expect(page.locator("#answer")).to_contain_text("token is wrong", timeout=1000)
+
+
 def test_all_fits_at_1024_by_768_and_dark_lines_are_bolder_than_live_ones(console, agent):
     console.set_viewport_size({"width": 1024, "height": 768})
     agent.say(plan(steps=STEPS * 4, interruptions=(DOCKS,)), awaiting(dark_customers=508, waiting="for approval"))

@@ -10,6 +10,7 @@ const form = dialog.querySelector("form");
 const isPersonal = "personal" in document.body.dataset;
 let asking = null; // the dataset of the button whose question the dialog shows
 let answerTimer;
+let requestsSent = 0;
 
 function tell(text, accepted) {
   const answer = byId("answer");
@@ -19,6 +20,7 @@ function tell(text, accepted) {
 }
 
 async function post(path, body) {
+  const number = ++requestsSent;
   try {
     const response = await fetch(path, {
       method: "POST",
@@ -29,7 +31,9 @@ async function post(path, body) {
     if (response.status === 401) signOut();
     if (response.headers.has("Signed-In-As")) sessionStorage.by = decodeURIComponent(response.headers.get("Signed-In-As"));
     showWhoIsSignedIn();
-    tell((await response.json()).text, response.ok);
+    const { text } = await response.json();
+    // A late acceptance would pass for the answer to a later request. A refusal is always shown.
+    if (number === requestsSent || !response.ok) tell(text, response.ok);
   } catch {
     tell("The console did not answer. The request may or may not have been sent.", false);
   }
