@@ -168,12 +168,11 @@ class Search:
         goes_on = True
         while goes_on:
             put_by, has_more = self._meet_targets(proposer, stage2)
-            failed = [
-                value
-                for value, draft in reversed(put_by)
-                if value > self.findings.value and not deadline.passed() and self._realise(stage2, draft)
-            ]
-            goes_on = has_more and any(value > self.findings.value for value in failed)
+            best_failed = -math.inf
+            for value, draft in reversed(put_by):
+                if value > self.findings.value and not deadline.passed() and self._realise(stage2, draft):
+                    best_failed = max(best_failed, value)
+            goes_on = has_more and best_failed > self.findings.value
 
     def _meet_targets(self, proposer: Proposer, stage2: Stage2) -> tuple[list[tuple[float, Draft]], bool]:
         """Returns the drafts that were put by, and whether the proposer may have lesser targets left."""
